@@ -1,7 +1,7 @@
 """Records and memories that hold one row per start."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,10 +13,29 @@ Memory = dict[str, Tensor]
 B = TypeVar("B", bound="Batch")
 
 
+class Rows:
+    """Ascending positions to keep. A tensor that several records share stays shared."""
+
+    def __init__(self, positions: Tensor) -> None:
+        self.positions = positions
+        self.count = positions.shape[0]  # len() of a tensor runs in Python, and this is a hot loop
+        self._kept: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def of(self, value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value.take(self) if isinstance(value, Batch) else value
+        pair = self._kept.get(id(value))
+        if pair is None:
+            whole = value.shape[0] == self.count
+            pair = value, value if whole else value.index_select(0, self.positions)
+            self._kept[id(value)] = pair
+        return pair[1]
+
+
 class Batch:
     """Base of dataclasses whose tensors all have the starts as their first dimension."""
 
-    def take(self: B, positions: Tensor) -> B:
+    def take(self: B, positions: Tensor | Rows) -> B:
         """Keep the rows at these ascending positions."""
         return type(self)(**take(vars(self), positions))
 
@@ -29,15 +48,10 @@ class Batch:
         return type(self)(**fields)
 
 
-def take(fields: Memory, positions: Tensor) -> Memory:
+def take(fields: Memory, positions: Tensor | Rows) -> Memory:
     """Keep the rows at these ascending positions in every tensor."""
-    count = positions.shape[0]  # len() of a tensor runs in Python, and this is a hot loop
-    return {
-        name: value.index_select(0, positions)
-        if isinstance(value, Tensor) and value.shape[0] != count
-        else value
-        for name, value in fields.items()
-    }
+    rows = positions if isinstance(positions, Rows) else Rows(positions)
+    return {name: rows.of(value) for name, value in fields.items()}
 
 
 def join(pieces: Sequence[B], key: str) -> B:
@@ -48,7 +62,8 @@ def join(pieces: Sequence[B], key: str) -> B:
     fields = dict(vars(pieces[0]))
     for name, value in fields.items():
         if isinstance(value, Tensor):
-            fields[name] = torch.cat([getattr(piece, name) for piece in pieces])[order]
+            joined = torch.cat([getattr(piece, name) for piece in pieces])
+            fields[name] = joined.index_select(0, order)
     return type(pieces[0])(**fields)
 
 

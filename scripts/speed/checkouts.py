@@ -39,9 +39,8 @@ def serve(quick, device, threads):
     known = jobs(quick, device)
     print(json.dumps(moo.__file__), flush=True)
     for line in sys.stdin:
-        name, rule, counting = json.loads(line)
+        name, counting = json.loads(line)
         runs, options = known[name]
-        options = options | ({"step_rule": moo.Armijo(**rule)} if rule else {})
         if counting:
             answer = per_iteration(*runs[0], **options)
         else:
@@ -66,8 +65,8 @@ def checkout(folder, args):
                 raise SystemExit(f"The torchmoo in {folder} stopped with the error above.")
             return json.loads(line)
 
-        def ask(name, rule=None, counting=False):
-            print(json.dumps([name, rule, counting]), file=process.stdin, flush=True)
+        def ask(name, counting=False):
+            print(json.dumps([name, counting]), file=process.stdin, flush=True)
             return answer()
 
         imported = Path(answer()).resolve().parents[1]
@@ -78,21 +77,18 @@ def checkout(folder, args):
 
 def side_by_side(args):
     """Without --against both sides are this checkout, which shows the noise."""
-    names = list(jobs(args.quick, "cpu"))
-    cases = [(name, name, None) for name in names]
-    cases.append((f"{IN_A_BOX}, `trials_at_once=16` here", IN_A_BOX, {"trials_at_once": 16}))
     with ExitStack() as stack:
         here = stack.enter_context(checkout(SCRIPTS.parent, args))
         there = stack.enter_context(checkout(args.against, args)) if args.against else here
         rows, counts = [], []
-        for label, name, rule in cases:
-            turns = [(here(name, rule), there(name)) for _ in range(2 if args.quick else 4)][1:]
+        for name in jobs(args.quick, "cpu"):
+            turns = [(here(name), there(name)) for _ in range(2 if args.quick else 4)][1:]
             sides = list(zip(*turns, strict=True))
             seconds = [statistics.median(taken for taken, _ in side) for side in sides]
-            rows.append([label, *seconds, *(side[0][1] for side in sides)])
-            counts.append([label, here(name, rule, True), there(name, None, True)])
-    totals = [sum(column) for column in list(zip(*rows[:-2], strict=True))[1:]]
-    rows.insert(-2, ["Total", *totals])
+            rows.append([name, *seconds, *(side[0][1] for side in sides)])
+            counts.append([name, here(name, True), there(name, True)])
+    totals = [sum(column) for column in list(zip(*rows[:-1], strict=True))[1:]]
+    rows.insert(-1, ["Total", *totals])
     print_table(
         "minimize, here and in the other checkout",
         ["Instance", "Here, ms", "There, ms", "There / here", "Converged: here, there"],

@@ -46,40 +46,103 @@ def test_operations_in_an_iteration(count, options, most_operations, most_reads)
     assert counts["reads"] <= most_reads
 
 
-@pytest.mark.parametrize("together", [2, 7, 200])
+COUNTS = ("status", "iterations", "function_evaluations", "gradient_evaluations")
+
+
+def assert_same_run(first, second, counts=COUNTS):
+    torch.testing.assert_close(first.x, second.x)
+    torch.testing.assert_close(first.criticality, second.criticality)
+    for name in counts:
+        assert getattr(first, name).equal(getattr(second, name)), name
+
+
+def steep(x):
+    return [30 * x.square().sum(-1), 9 * (x - 1).square().sum(-1) + x[..., 0].abs()]
+
+
+@pytest.mark.parametrize("count", [1, 20, 1000])
 @pytest.mark.parametrize("max_trials", [5, 100])
-def test_trials_at_once_take_the_same_steps_in_fewer_calls(together, max_trials):
-    calls = []
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "steepest", "constraint": moo.Box(-2, 2)},
+        {"method": "lbfgs", "normalize": "initial"},
+        {"method": "bb", "cone": moo.Cone([[1, 0], [1, 1], [1, 3]])},
+    ],
+    ids=lambda options: options["method"],
+)
+def test_a_cheap_function_takes_the_same_steps_in_fewer_calls(count, max_trials, options):
+    def solve(cheap):
+        calls = []
 
-    def steep(x):
-        calls.append(len(x))
-        return [30 * x.square().sum(-1), 9 * (x - 1).square().sum(-1) + x[:, 0].abs()]
+        def logged(x):
+            calls.append(len(x))
+            return steep(x)
 
-    def solve(**settings):
-        rule = moo.Armijo(shrink=0.6, max_trials=max_trials, **settings)
-        how = {"step_rule": rule, "constraint": moo.Box(-2, 2), "max_iter": 12, "batched": True}
-        calls.clear()
-        return moo.minimize(steep, x0, "steepest", **how), list(calls)
+        rule = moo.Armijo(rho=0.4, shrink=0.6, max_trials=max_trials)
+        how = {"step_rule": rule, "max_iter": 5, "batched": True, "cheap": cheap}
+        return moo.minimize(logged, x0, **how, **options), calls
 
-    x0 = torch.rand(20, 3, dtype=torch.float64) * 4 - 2
-    (single, many_calls), (joint, few_calls) = solve(), solve(trials_at_once=together)
-    torch.testing.assert_close(joint.x, single.x)
-    assert joint.status.equal(single.status) and joint.iterations.equal(single.iterations)
-    assert len(few_calls) < len(many_calls)
-    extra = (joint.function_evaluations - single.function_evaluations).sum()
-    assert extra == 2 * (sum(few_calls) - sum(many_calls))
+    x0 = torch.rand(count, 3, dtype=torch.float64) * 4 - 2
+    (single, many_calls), (joint, few_calls) = solve(None), solve(True)
+    assert_same_run(joint, single)
+    assert len(few_calls) < len(many_calls) + (count == 1)  # one start may need no cut
+    assert 2 * single.evaluations == single.function_evaluations.sum()
+    assert joint.evaluations > single.evaluations
 
 
-def test_an_optimizer_tries_one_size_at_a_time():
-    def step(rule):
-        x = torch.tensor([3.0, -2.0], requires_grad=True)
-        optimizer = moo.SteepestDescent([x], step_rule=rule)
-        optimizer.step(lambda: [30 * x.square().sum(), 9 * (x - 1).square().sum()])
-        return x
+def test_which_functions_are_taken_to_be_cheap():
+    def spends_more(fn, x0, **options):
+        result = moo.minimize(fn, x0, max_iter=3, **options)
+        return 2 * result.evaluations > result.function_evaluations.sum()
 
-    assert step(moo.Armijo(trials_at_once=8)).equal(step(moo.Armijo()))
-    with pytest.raises(ValueError, match="trials_at_once"):
-        moo.Armijo(trials_at_once=0)
+    x0, wide = torch.rand(4, 3, dtype=torch.float64) + 2, torch.rand(3, 400, dtype=torch.float64)
+    assert spends_more(steep, x0)
+    assert spends_more(moo.problems.JOS1(3), x0)
+    assert not spends_more(moo.problems.JOS1(3), x0, cheap=False)
+    assert not spends_more(steep, x0, max_evaluations=10_000)
+    assert not spends_more(steep, x0, batched=True)
+    assert not spends_more(lambda x: steep(x @ wide), x0)
+    assert not spends_more(bowls(2), starts(bowls(2), 4))
+    assert spends_more(bowls(2), starts(bowls(2), 4), cheap=True)
+    with pytest.raises(ValueError, match="cheap"):
+        moo.minimize(steep, x0, cheap="yes")
+
+
+def test_a_step_too_short_to_move_fails_alike_in_one_call_or_many():
+    def uphill(x):
+        return [x.detach().sum(-1) * 2 - x.sum(-1), x.detach().square().sum(-1) * 2 - x[..., 0]]
+
+    x0 = torch.rand(30, 2, dtype=torch.float64) + 1
+    results = [moo.minimize(uphill, x0, "steepest", batched=True, cheap=c) for c in (False, True)]
+    assert_same_run(*results)
+    assert (results[0].status == moo.Status.SEARCH_FAILED).all() and results[1].x.equal(x0)
+
+
+@pytest.mark.parametrize("name", ["Far1", "FDS", "Toi9"])
+@pytest.mark.parametrize("max_iter", [3, 5000])
+def test_the_default_skips_steepest_directions_but_no_stop(name, max_iter):
+    problem, tol, seen = moo.problems.get(name), 1e-4, []
+    x0 = problem.sample(25, seed=0)
+    quiet = moo.minimize(problem, x0, tol=tol, max_iter=max_iter)
+    watched = moo.minimize(problem, x0, tol=tol, max_iter=max_iter, callback=seen.append)
+    assert_same_run(quiet, watched)
+    assert quiet.direction_evaluations.sum() < 2 * quiet.iterations.sum() + len(x0)
+    for progress in seen:
+        jacobians = torch.vmap(torch.func.jacrev(problem))(progress.x)
+        criticality = moo.steepest_direction(jacobians).direction.norm(dim=-1)
+        torch.testing.assert_close(progress.criticality, criticality)
+        assert (progress.status == moo.Status.CONVERGED).equal(criticality <= tol)
+    torch.testing.assert_close(quiet.criticality, criticality)
+
+
+def test_an_interrupted_run_reports_its_true_criticality():
+    problem = moo.problems.FDS()
+    result = moo.minimize(problem, problem.sample(9, seed=0), max_evaluations=70)
+    assert (result.status == moo.Status.MAX_EVALUATIONS).any()
+    jacobians = torch.vmap(torch.func.jacrev(problem))(result.x)
+    steepest = moo.steepest_direction(jacobians).direction
+    torch.testing.assert_close(result.criticality, steepest.norm(dim=-1))
 
 
 def test_two_objectives_in_a_box_need_one_evaluation_of_the_dual():

@@ -75,7 +75,7 @@ def column_gradients(
 class Sparsity(NamedTuple):
     """Objectives that share no variable can share a backward pass, and be told apart afterwards."""
 
-    pattern: Tensor  # (m, n): which objective may depend on which variable
+    unused: Tensor  # (m, n): which objective does not depend on which variable
     groups: Tensor  # (m,): the pass that each objective takes part in
     sums: Tensor  # (passes, m)
 
@@ -92,8 +92,11 @@ class Sparsity(NamedTuple):
             taken[groups[-1]] |= variables
         members = torch.tensor(groups, device=device)
         sums = torch.arange(len(taken), device=device).unsqueeze(-1) == members
-        return cls(pattern.to(device), members, sums)
+        return cls(~pattern.to(device), members, sums)
 
     def jacobian(self, output: Tensor, x: Tensor, create_graph: bool) -> Tensor:
-        summed = column_gradients(output, [x], create_graph, self.sums)
-        return summed.index_select(1, self.groups).masked_fill_(~self.pattern, 0)
+        return self.apart(column_gradients(output, [x], create_graph, self.sums))
+
+    def apart(self, summed: Tensor) -> Tensor:
+        """Turn the gradients of the passes into those of the objectives."""
+        return summed.index_select(1, self.groups).masked_fill_(self.unused, 0)

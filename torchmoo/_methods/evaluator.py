@@ -12,7 +12,9 @@ from .._constraints.cone import Cone
 from .._constraints.sets import Constraint
 from .._precision import widest_dtype, without_autocast
 from .._qp.active_set import times
+from .._status import Status
 from .._subproblem.steepest import Solution, solve_subproblem
+from .tally import Tally
 
 
 class Objectives(Protocol):
@@ -44,7 +46,12 @@ class Point(Batch):
     values: Tensor
     jacobian: Tensor  # already multiplied by scale, and zero where not finite
     scale: Tensor
-    finite: Tensor
+    finite: Tensor | None  # None if all are
+
+    def where_finite(self) -> Tensor:
+        return (
+            torch.ones_like(self.starts, dtype=torch.bool) if self.finite is None else self.finite
+        )
 
 
 @dataclass
@@ -60,9 +67,6 @@ class Solved(Point):
 class Evaluator:
     """Everything that an iteration may ask about the problem."""
 
-    # Whether `values` takes several points for one start. A model's parameters hold only one.
-    takes_many_points = False
-
     def __init__(
         self,
         objectives: Objectives,
@@ -71,22 +75,35 @@ class Evaluator:
         lr: float | Tensor,
         constraint: Constraint | None,
         cone: Cone | None,
+        spare_points: int = 0,
     ) -> None:
+        """Up to ``spare_points``, a call of the objectives costs about as much as for one point."""
         self.objectives = objectives
         self.lr = lr
         self.constraint = constraint
         self.cone = cone
-        self.wide = widest_dtype(x0.device)
-        self.function_evaluations = torch.zeros(len(x0), dtype=torch.int64, device=x0.device)
-        self.gradient_evaluations = torch.zeros_like(self.function_evaluations)
-        self.direction_evaluations = torch.zeros_like(self.function_evaluations)
-        self._ones: dict[int, Tensor] = {}
+        self.spare_points = spare_points
+        self.wide, self._device = widest_dtype(x0.device), x0.device
+        self.function_evaluations = Tally(len(x0), x0.device)
+        self.gradient_evaluations = Tally(len(x0), x0.device)
+        self.direction_evaluations = Tally(len(x0), x0.device)
+        self._objective_count = 0
+        self._constants: dict[tuple[int, torch.dtype], Tensor] = {}
 
-    def count(self, counter: Tensor, starts: Tensor, amount: int) -> None:
-        rows = starts.shape[0]
-        if rows not in self._ones:
-            self._ones[rows] = counter.new_ones(1).expand(rows)
-        counter.index_add_(0, starts, self._ones[rows], alpha=amount)
+    def _constant(self, value: int, shape: torch.Size, dtype: torch.dtype) -> Tensor:
+        known = self._constants.get((len(shape), dtype))
+        if known is None or known.shape != shape:
+            known = torch.full(shape, value, dtype=dtype, device=self._device)
+            self._constants[len(shape), dtype] = known
+        return known
+
+    def ones(self, like: Tensor) -> Tensor:
+        """Return wide ones of this shape. They are shared, so never change them in place."""
+        return self._constant(1, like.shape, self.wide)
+
+    def stepped(self, starts: Tensor) -> Tensor:
+        """Return the status ``STEPPED`` for each start, shared in the same way."""
+        return self._constant(Status.STEPPED, starts.shape, torch.int64)
 
     def ordered(self, tensor: Tensor, dim: int) -> Tensor:
         """Turn the objectives along ``dim`` into the cone's generators."""
@@ -97,13 +114,29 @@ class Evaluator:
 
     def move(self, x: Tensor, direction: Tensor, size: Tensor) -> Tensor:
         """Return ``x + size * direction``, rounded so that it stays feasible."""
-        x = self.objectives.representable(x.addcmul(cast(size, x.dtype).unsqueeze(-1), direction))
+        return self.shifted(x, direction, size.unsqueeze(-1))
+
+    def shifted(self, x: Tensor, direction: Tensor, factor: Tensor) -> Tensor:
+        """The same, with a factor that broadcasts."""
+        x = self.objectives.representable(x.addcmul(cast(factor, x.dtype), direction))
         return x if self.constraint is None else self.constraint.snap(x)
+
+    def along(self, x: Tensor, direction: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the points and compared values at sizes ``(k, 1, 1)``, without counting them."""
+        x = self.shifted(x, direction, sizes)
+        f = self.objectives.values(x.flatten(0, 1))
+        self._objective_count = f.shape[-1]
+        return x, self.ordered(cast(f, self.wide), -1).reshape(*x.shape[:2], -1)
+
+    def count_trials(self, starts: Tensor, last: Tensor) -> None:
+        """Count the trials ``along`` each ray up to this one, as if they had come one by one."""
+        self.function_evaluations.add(starts, self._objective_count)
+        self.function_evaluations.add(starts, self._objective_count, last)
 
     def values(self, x: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
         """Return the objectives as they are reported, and as they are compared."""
         f = self.objectives.values(x)
-        self.count(self.function_evaluations, starts, f.shape[-1])
+        self.function_evaluations.add(starts, f.shape[-1])
         return f, self.ordered(cast(f, self.wide), -1)
 
     def point(
@@ -111,7 +144,7 @@ class Evaluator:
     ) -> Point:
         """Evaluate and differentiate. ``previous`` holds the points that a search came from."""
         f, jacobian = self._jacobian(x, starts)
-        finite = torch.ones_like(starts, dtype=torch.bool)
+        finite = None
         # A sum is the cheapest test. One that overflows by itself only costs the closer look.
         if not math.isfinite((f.sum() + jacobian.sum()).item()):
             finite = _finite(f) & _finite(jacobian)
@@ -123,13 +156,14 @@ class Evaluator:
                 finite = _finite(f) & _finite(jacobian)
             jacobian = jacobian.masked_fill(~finite[:, None, None], 0)
         values, jacobian = self.ordered(cast(f, self.wide), -1), self.ordered(jacobian, -2)
-        point = Point(starts, x, f, values, jacobian, torch.ones_like(values), finite)
-        return point if scale is None else rescaled(point, scale)
+        if scale is None:
+            return Point(starts, x, f, values, jacobian, self.ones(values), finite)
+        return Point(starts, x, f, values, scaled_rows(jacobian, scale), scale, finite)
 
     def _jacobian(self, x: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
         f, jacobian = self.objectives.jacobian(x)
-        self.count(self.function_evaluations, starts, f.shape[-1])
-        self.count(self.gradient_evaluations, starts, f.shape[-1])
+        self.function_evaluations.add(starts, f.shape[-1])
+        self.gradient_evaluations.add(starts, f.shape[-1])
         return f, jacobian
 
     def just_inside(self, x: Tensor, previous: Tensor | None) -> Tensor | None:
@@ -151,22 +185,22 @@ class Evaluator:
         if self.cone is not None:
             weights = (weights.unsqueeze(-1) * self.cone.dual_generators.to(weights)).sum(-2)
         f, gradient = self.objectives.gradient(x, weights)
-        self.count(self.function_evaluations, starts, f.shape[-1])
-        self.gradient_evaluations.index_add_(0, starts, (weights != 0).sum(-1))
+        self.function_evaluations.add(starts, f.shape[-1])
+        self.gradient_evaluations.add(starts, times=(weights != 0).sum(-1))
         return self.ordered(cast(f, self.wide), -1), gradient
 
     def hessians(self, point: Point) -> Tensor:
         hessians = self.objectives.hessians(point.x)
         _, m, n, _ = hessians.shape
-        self.count(self.function_evaluations, point.starts, m)
-        self.count(self.gradient_evaluations, point.starts, m * n)
+        self.function_evaluations.add(point.starts, m)
+        self.gradient_evaluations.add(point.starts, m * n)
         hessians = self.ordered(hessians.flatten(-2), -2).unflatten(-1, (n, n))
         return hessians * point.scale[..., None, None]
 
     def subproblem(
         self, point: Point, jacobian: Tensor, sigma: float, start: Tensor | None
     ) -> Solution:
-        self.count(self.direction_evaluations, point.starts, 1)
+        self.direction_evaluations.add(point.starts)
         return solve_subproblem(
             jacobian, x=point.x, constraint=self.constraint, lr=self.lr, sigma=sigma, start=start
         )
@@ -208,8 +242,11 @@ class Evaluator:
 
 
 def rescaled(point: Point, scale: Tensor) -> Point:
-    factor = cast(scale / point.scale, point.jacobian.dtype)
-    return replace(point, jacobian=point.jacobian * factor.unsqueeze(-1), scale=scale)
+    return replace(point, jacobian=scaled_rows(point.jacobian, scale / point.scale), scale=scale)
+
+
+def scaled_rows(jacobian: Tensor, factors: Tensor) -> Tensor:
+    return jacobian * cast(factors, jacobian.dtype).unsqueeze(-1)
 
 
 def slopes_along(jacobian: Tensor, direction: Tensor) -> Tensor:

@@ -84,9 +84,8 @@ def _on_segment(gramian: Tensor, linear: Tensor | None) -> Tensor:
     pulls = gramian.diagonal(0, 1, 2) - gramian.diagonal(1, 1, 2)
     if linear is not None:
         pulls = pulls + (linear - linear.flip(-1))
-    pulls = pulls.flip(-1).clamp_min(0)
-    pulls = pulls + pulls.sum(-1, keepdim=True).logical_not()
-    return pulls / pulls.sum(-1, keepdim=True)
+    pulls = pulls.flip(-1).clamp_min_(0)
+    return pulls.div_(pulls.sum(-1, keepdim=True)).nan_to_num_(0.5)
 
 
 def face_step(gramian: Tensor, weights: Tensor, slopes: Tensor) -> Tensor:

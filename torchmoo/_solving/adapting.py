@@ -53,11 +53,13 @@ class Adapted:
         second_order: bool,
         differentiable: bool = False,
         within: Constraint | None = None,
+        cheap: bool | None = None,
     ) -> None:
         check_choice("batched", batched, [None, True, False])
+        check_choice("cheap", cheap, [None, True, False])
         if jacobian is not None and not callable(jacobian):
             raise TypeError(f"jacobian must be a function of x, but got {jacobian!r}.")
-        self._fn, self._box, self._budget = fn, box, budget
+        self._fn, self._box, self._budget, self._cheap = fn, box, budget, cheap
         self._within = None if isinstance(within, Box) else within
         self._first: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
         self._differentiable, self._second_order = differentiable, second_order
@@ -97,7 +99,7 @@ class Adapted:
         return first[1] if first is not None and first[0] is x else self.source.jacobian(x)
 
     def _by_autograd(self, x: Tensor, batched: bool | None) -> FunctionObjectives:
-        source = FunctionObjectives(self._fn, x, self._differentiable, batched)
+        source = FunctionObjectives(self._fn, x, self._differentiable, batched, self._cheap)
         if is_problem(self._fn) and not is_builtin(self._fn):
             # This shows whether it is written in torch, and is what a run begins with anyway.
             self._first = x, source.jacobian(x)

@@ -30,6 +30,8 @@ class Caller:
         reads_numbers: Whether it takes numbers out of tensors, and so may lose some gradient.
         presumed: Whether it gets whole batches on the evidence of a trial alone. No trial proves
             that rows are independent, so whatever is reported must then pass ``confirm``.
+        largest: The entries of the largest tensor for one point, if the function is mapped over
+            the points and so cannot tell how many there are.
     """
 
     def __init__(self, fn: Callable[..., Any], x0: Tensor, batched: bool | None) -> None:
@@ -42,6 +44,7 @@ class Caller:
         self._fn = fn
         self._wants_rows = self.presumed = self.needs_graph = self.reads_numbers = False
         self.names: tuple[str, ...] | None = None
+        self.largest: int | None = None
         self.count: int = getattr(fn, "m", 0)
         self.call: Call = self._whole
         if not is_problem(fn) or batched is False:
@@ -49,6 +52,11 @@ class Caller:
                 self._choose(x0.detach()[[0, -1]].requires_grad_(), batched)
         elif not is_builtin(fn):
             self.call = self._watched
+
+    @property
+    def takes_batches(self) -> bool:
+        """Whether one call serves many points, beyond any doubt."""
+        return self.call != self._looped and not self.presumed
 
     def _watched(self, x: Tensor) -> Output:
         """A problem has no trial, so its first real call has to tell."""
@@ -138,7 +146,7 @@ class Caller:
             self._whole(probe)
         # A tensor that outlives vmap is of no use to the function that kept it.
         elif not habits.keeps and _reproduces(self._mapped, probe, expected):
-            self.call, self.reads_numbers = self._mapped, False
+            self.call, self.reads_numbers, self.largest = self._mapped, False, habits.largest
             return
         elif batched is None and _reproduces(self._whole, probe, expected):
             self.call, self.presumed = self._whole, True

@@ -7,8 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._batch import plain
 from .._methods.derivatives import Sparsity, column_gradients, pull_back
-from .calling import Caller, Output, is_problem, stacked
+from .calling import Caller, Output, is_builtin, is_problem, stacked
+
+# An operation on tensors of up to about this many entries costs little more than one on a few.
+_SPARE_ENTRIES = 2**13
+# A function is taken to be cheap if it uses no larger tensor than this for a point.
+_SMALL_TENSOR = 512
 
 
 class FunctionObjectives:
@@ -20,9 +26,21 @@ class FunctionObjectives:
         x0: Tensor,
         differentiable: bool = False,
         batched: bool | None = None,
+        cheap: bool | None = None,
     ) -> None:
         self.caller = Caller(fn, x0, batched)
         self._fn, self._differentiable, self._device = fn, differentiable, x0.device
+        self.spare_points = self._spare_points(x0.shape[-1], cheap)
+        self._cotangents: Tensor | None = None
+
+    def _spare_points(self, variables: int, cheap: bool | None) -> int:
+        """Return for how many points a call costs about as much as for one."""
+        largest = self.caller.largest
+        if cheap is None:
+            cheap = is_builtin(self._fn) or (largest is not None and largest <= _SMALL_TENSOR)
+        if not (cheap and self.caller.takes_batches):
+            return 0
+        return _SPARE_ENTRIES // max(variables + self.count, min(largest or 0, _SMALL_TENSOR))
 
     @property
     def count(self) -> int:
@@ -55,8 +73,36 @@ class FunctionObjectives:
             f = stacked(self.caller.call(x))
         return f.detach() if f.requires_grad else f
 
-    @torch.enable_grad()
     def jacobian(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        passes = self.count if self._sparsity is None else self._sparsity.sums.shape[0]
+        with torch.enable_grad():
+            if 1 < passes <= self.spare_points // max(x.shape[0], 1) and not self._differentiable:
+                return self._jacobian_by_copies(x, passes)
+            return self._jacobian_by_passes(x)
+
+    def _jacobian_by_copies(self, x: Tensor, passes: int) -> tuple[Tensor, Tensor]:
+        """Give each backward pass its own copy of the points, so that they all run as one."""
+        rows, variables = x.shape
+        copies = torch.cat([plain(x)] * passes, 1).view(-1, variables).requires_grad_()
+        output = stacked(self.caller.call(copies))
+        if output.requires_grad:
+            (gradients,) = pull_back(output, [copies], self._cotangents_like(output, passes))
+        else:
+            gradients = torch.zeros_like(copies)
+        jacobian = gradients.reshape(rows, passes, variables)
+        if self._sparsity is not None:
+            jacobian = self._sparsity.apart(jacobian)
+        return output.detach()[::passes], jacobian
+
+    def _cotangents_like(self, output: Tensor, passes: int) -> Tensor:
+        rows, known = output.shape[0], self._cotangents
+        if known is None or known.shape[0] < rows or known.dtype != output.dtype:
+            units = torch.eye(passes, device=output.device)
+            units = units if self._sparsity is None else self._sparsity.sums
+            known = self._cotangents = units.to(output.dtype).repeat(rows // passes, 1)
+        return known if known.shape[0] == rows else known[:rows]
+
+    def _jacobian_by_passes(self, x: Tensor) -> tuple[Tensor, Tensor]:
         x, output = self._traced(x)
         if self._sparsity is not None:
             jacobian = self._sparsity.jacobian(stacked(output), x, self._differentiable)

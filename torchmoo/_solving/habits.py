@@ -13,10 +13,14 @@ _COPIES = {"tensor", "as_tensor", "new_tensor"}
 
 
 class Habits(NamedTuple):
-    """Whether a function holds on to tensors, and whether it takes numbers out of them."""
+    """Whether a function holds on to tensors, and whether it takes numbers out of them.
+
+    ``largest`` is the number of entries in the largest tensor that it used or made.
+    """
 
     keeps: bool
     reads: bool
+    largest: int = 0
 
 
 class Watch(TorchFunctionMode):
@@ -24,12 +28,16 @@ class Watch(TorchFunctionMode):
         super().__init__()
         self.made: list[weakref.ref[Tensor]] = []
         self.reads = False
+        self.largest = 0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         self.reads |= name in _READS or (name in _COPIES and any(map(_is_traced, args[-1:])))
         result = func(*args, **kwargs or {})
-        for part in result if isinstance(result, tuple) else [result]:
+        parts = result if isinstance(result, tuple) else [result]
+        sizes = (t.numel() for t in (*args, *parts) if isinstance(t, Tensor))
+        self.largest = max(self.largest, *sizes, 0)
+        for part in parts:
             if isinstance(part, Tensor) and not any(part is argument for argument in args):
                 self.made.append(weakref.ref(part))
         return result
@@ -47,5 +55,5 @@ def habits_of(fn: Callable[[Tensor], object], x: Tensor) -> Habits:
         watch = Watch()
         with watch:
             fn(x.detach().clone().requires_grad_())
-        return Habits(any(made() is not None for made in watch.made), watch.reads)
+        return Habits(any(made() is not None for made in watch.made), watch.reads, watch.largest)
     return Habits(keeps=False, reads=True)

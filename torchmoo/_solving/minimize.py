@@ -18,13 +18,14 @@ from .adapting import NeedsFloat32
 from .bounds import as_box
 from .budget import Budget, OutOfEvaluations
 from .calling import is_problem
+from .endings import Ending
 from .feasible_set import OWN, FeasibleSet, feasible_set
 from .foreign import adopted
 from .inputs import as_starts, asks_to_stop, build_method, check_sqp, default_method
 from .memory import check_memory
 from .model import Model
 from .result import Progress, Result
-from .run import Ending, run
+from .run import run
 from .salvage import attach, warn_if_unconfirmed
 from .sqp import Sqp
 
@@ -44,6 +45,7 @@ def minimize(
     maximize: Any = None,
     jacobian: Callable[..., Any] | None = None,
     max_evaluations: int | None = None,
+    cheap: bool | None = None,
     **options: Any,
 ) -> Result:
     """Descend from each start to a Pareto critical point, all starts at once.
@@ -76,6 +78,10 @@ def minimize(
         jacobian: The derivatives of a NumPy function, in place of finite differences. It is called
             like ``fn``, and returns ``(m, n)`` for a point or ``(B, m, n)`` for a batch.
         max_evaluations: The most points at which to evaluate ``fn``, over all starts.
+        cheap: True says that more points add little to the time of a call of ``fn``. Small batches
+            then get several trial steps in one call, and their Jacobians in one backward pass.
+            The steps and the counts per start stay the same. By default that is done for the
+            built-in problems, and for a function of small tensors that ``torch.vmap`` maps.
         **options: The keywords of the method's optimizer class, such as ``lr``, ``step_rule``,
             ``constraint``, ``cone`` and ``normalize``. A problem's own constraint applies unless
             ``constraint`` is given. ``Inequalities``, ``Equalities`` and lists add to it.
@@ -137,6 +143,7 @@ def minimize(
             jacobian=jacobian,
             max_evaluations=max_evaluations,
             differentiable=differentiable,
+            cheap=cheap,
         )
         m, limits, cone = model.count, model.limits, settings.cone
         check_memory(len(x), x.shape[-1], model.width(x.shape[-1]), x.dtype, x.device)
@@ -174,9 +181,9 @@ def minimize(
                 "criticality": end.criticality.to(x.dtype),
                 "status": end.status,
                 "iterations": end.iterations,
-                "function_evaluations": evaluator.function_evaluations,
-                "gradient_evaluations": evaluator.gradient_evaluations,
-                "direction_evaluations": evaluator.direction_evaluations,
+                "function_evaluations": evaluator.function_evaluations.total(),
+                "gradient_evaluations": evaluator.gradient_evaluations.total(),
+                "direction_evaluations": evaluator.direction_evaluations.total(),
             }
             if x0.dim() == 1:
                 per_start = {field: tensor[0] for field, tensor in per_start.items()}
@@ -195,7 +202,10 @@ def minimize(
 
         watching = watcher if progress or callback is not None else None
         while True:
-            evaluator = Evaluator(model.joint, x, lr=lr, constraint=constraint, cone=cone)
+            spare = model.spare_points
+            evaluator = Evaluator(
+                model.joint, x, lr=lr, constraint=constraint, cone=cone, spare_points=spare
+            )
             try:
                 end = run(
                     settings,
@@ -253,8 +263,8 @@ def _progress(
     tensors = {
         **{name: getattr(latest, name) for name in ("x", "f", "criticality", "weights", "status")},
         "step_size": sizes,
-        "function_evaluations": evaluator.function_evaluations,
-        "gradient_evaluations": evaluator.gradient_evaluations,
+        "function_evaluations": evaluator.function_evaluations.total(),
+        "gradient_evaluations": evaluator.gradient_evaluations.total(),
     }
     copies = {name: tensor.detach().clone() for name, tensor in tensors.items()}
     return Progress(iteration=iteration, names=names, **copies)

@@ -42,6 +42,7 @@ class Model:
         max_evaluations: int | None = None,
         second_order: bool = False,
         differentiable: bool = False,
+        cheap: bool | None = None,
     ) -> None:
         _warn_if_training(fn)
         self.budget = Budget(max_evaluations)
@@ -55,6 +56,7 @@ class Model:
             second_order=second_order,
             differentiable=differentiable,
             within=where.simple,
+            cheap=cheap,
         )
         self.count = self._own.source.count
         self.names = self._own.source.names if names is None else names
@@ -74,6 +76,11 @@ class Model:
     def gradient_cost(self) -> int:
         """The evaluations that a Jacobian counts as."""
         return getattr(self._own.source, "gradient_cost", 1)
+
+    @property
+    def spare_points(self) -> int:
+        """How many points a search may try in one call, some of them in vain."""
+        return getattr(self._own.source, "spare_points", 0) if self.budget.cap is None else 0
 
     def affordable(self, gradients: int) -> int:
         """Return how many points can have that many gradients, for a third of what is left."""

@@ -1,24 +1,19 @@
 """Drive an iteration over a batch of starts, dropping each as it finishes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import count
 
 import torch
 from torch import Tensor
 
-from .._batch import join, take, where_true
+from .._batch import Rows, take, where_true
 from .._methods.evaluator import Evaluator
 from .._methods.iterations.base import Iterate, Method
 from .._status import Status
+from .endings import Ending, Endings, at_iteration
 
-
-@dataclass
-class Ending(Iterate):
-    """The last iterate of some starts, and the number of steps that led to it."""
-
-    iterations: Tensor
-
+_REVIEW_EVERY = 10
 
 # Given the iteration, every start's latest iterate and the sizes of their last steps. Returns
 # whether to stop.
@@ -45,61 +40,59 @@ def run(
     unmoved = sizes = torch.zeros(len(x), dtype=evaluator.wide, device=x.device)
     memory: dict[str, Tensor] = {}
     known = None
-    endings: list[Ending] = []
-
-    evaluator.takes_many_points = True
-
-    def retire(iterate: Iterate, status: Tensor, iteration: int) -> Tensor | None:
-        """Return the positions that go on, or ``None`` if all do."""
-        ended = where_true(status)  # STEPPED is zero
-        if ended.shape[0] == 0:
-            return None
-        endings.append(_ending(replace(iterate, status=status).take(ended), iteration))
-        return where_true(status.logical_not())
-
+    endings = Endings()
     assessed = None
     try:
         for iteration in count():
             iterate, point = method.assess(evaluator, x, starts, memory, tol, known)
-            assessed = iterate, iteration
-            status = iterate.status
-            if iteration >= max_iter or (enough is not None and enough(iteration, x.shape[0])):
-                status = status.masked_fill(status == Status.STEPPED, Status.MAX_ITERATIONS)
+            assessed = iterate, point, iteration
+            last = iteration >= max_iter or (enough is not None and enough(iteration, x.shape[0]))
+            review = iteration > 0 and iteration % _REVIEW_EVERY == 0
+            if last or review or watcher is not None:
+                iterate = method.completed(evaluator, iterate, point)
+            if review:
+                iterate = method.reviewed(iterate, point, memory, _REVIEW_EVERY)
+            if last:
+                iterate = _ended(iterate, Status.MAX_ITERATIONS)
             if watcher is not None:
-                endings[:] = [join(endings, "starts")] if endings else []
-                current = _ending(replace(iterate, status=status), iteration)
-                if watcher(iteration, join([*endings, current], "starts"), sizes):
-                    status = status.masked_fill(status == Status.STEPPED, Status.STOPPED)
-            going = retire(iterate, status, iteration)
+                latest = endings.joined(at_iteration(iterate, iteration))
+                if watcher(iteration, latest, sizes):
+                    iterate = _ended(iterate, Status.STOPPED)
+            going = None if iterate.all_stepped else _going(iterate.status)
             if going is not None:
-                if going.shape[0] == 0:
+                endings.add(iterate, iteration)
+                if going.count == 0:
                     break
                 point, memory = point.take(going), take(memory, going)
-                iterate = iterate.take(going)
 
             move = method.advance(evaluator, point, memory, iteration)
+            starts = iterate.starts if going is None else going.of(iterate.starts)
             if watcher is not None:
-                sizes = unmoved.index_copy(0, iterate.starts, move.size)
-            going = retire(iterate, move.status, iteration)
-            if going is not None:
-                if going.shape[0] == 0:
+                sizes = unmoved.index_copy(0, starts, move.size)
+            moved = None if move.all_stepped else _going(move.status)
+            if moved is not None:
+                iterate = iterate if going is None else iterate.take(going)
+                iterate = method.completed(evaluator, iterate, point)
+                endings.add(replace(iterate, status=move.status), iteration)
+                if moved.count == 0:
                     break
-                iterate, move, memory = iterate.take(going), move.take(going), take(memory, going)
-            x, starts, known = move.x, iterate.starts, move.known
+                starts, move, memory = moved.of(starts), move.take(moved), take(memory, moved)
+            x, known = move.x, move.known
     except BaseException as error:
         if rescue is not None and assessed is not None:
-            rescue(error, _cut_short(endings, *assessed))
+            iterate, point, iteration = assessed
+            iterate = _ended(method.completed(evaluator, iterate, point), Status.STOPPED)
+            rescue(error, endings.cut_short(at_iteration(iterate, iteration)))
         raise
-    return join(endings, "starts")
+    return endings.joined()
 
 
-def _cut_short(endings: list[Ending], iterate: Iterate, iteration: int) -> Ending:
-    """Join the starts that have ended with the others, as they were last assessed."""
-    status = iterate.status.masked_fill(iterate.status == Status.STEPPED, Status.STOPPED)
-    ended = torch.cat([iterate.starts[:0], *(ending.starts for ending in endings)])
-    rest = replace(iterate, status=status).take(where_true(~torch.isin(iterate.starts, ended)))
-    return join([*endings, _ending(rest, iteration)], "starts")
+def _going(status: Tensor) -> Rows | None:
+    """Return the rows that go on, or ``None`` if all do."""
+    going = Rows(where_true(status.logical_not()))  # STEPPED is zero
+    return None if going.count == status.shape[0] else going
 
 
-def _ending(iterate: Iterate, iteration: int) -> Ending:
-    return Ending(**vars(iterate), iterations=torch.full_like(iterate.starts, iteration))
+def _ended(iterate: Iterate, status: Status) -> Iterate:
+    ended = iterate.status.masked_fill(iterate.status == Status.STEPPED, status)
+    return replace(iterate, status=ended, all_stepped=False)

@@ -120,12 +120,13 @@ class Sqp(Method):
     ) -> tuple[Iterate, Plan]:
         k, limits, box = self._k, self._limits, box_of(evaluator)
         point = evaluator.point(x, starts, None, memory.get("given"))
+        finite = point.where_finite()
         wide = x.to(evaluator.wide).nan_to_num(0.0, 0.0, 0.0)
         values = self._ordered(point.values).nan_to_num(0.0, 0.0, 0.0)
         jacobian = self._ordered(point.jacobian.to(evaluator.wide))
         if "scale" not in memory:
             self._begin(wide, values, jacobian, box, memory)
-            self.feasible = torch.zeros_like(point.finite)
+            self.feasible = torch.zeros_like(finite)
         scale = memory["scale"]
         default = limits.resolution(jacobian[:, k:], wide.abs() + memory["reach"] / 100, x.dtype)
         offsets = torch.cat([-memory["reference"], MARGIN * default * ~limits.equal], 1)
@@ -153,7 +154,7 @@ class Sqp(Method):
             # A gap to an active limit costs a front at first order, and a gradient only at second.
             slack = _GAP_WEIGHT * slack
         residual = torch.cat([times(rows, sub.multipliers) / total, slack], 1)
-        criticality = residual.norm(dim=-1).masked_fill(~point.finite, torch.nan)
+        criticality = residual.norm(dim=-1).masked_fill(~finite, torch.nan)
 
         excess = limits.excess(values[:, k:])
         feasible = (excess <= torch.where(limits.given > 0, limits.given, default)).all(-1)
@@ -167,7 +168,7 @@ class Sqp(Method):
             stalled = _stalled(levels[:, :k], excess, feasible, criticality, memory) & ~done
             cause = torch.where(feasible, Status.PRECISION_EXHAUSTED, Status.INFEASIBLE)
             status = torch.where(stalled, cause, status)
-        status.masked_fill_(~point.finite, Status.NONFINITE)
+        status.masked_fill_(~finite, Status.NONFINITE)
 
         sound = sub.consistent.unsqueeze(-1)
         memory["guess"] = torch.where(sound, sub.multipliers, sub.guess)

@@ -49,4 +49,5 @@ def line_along(point: Point, direction: Tensor, slopes: Tensor | None = None) ->
         slopes=slopes,
         curvature=curvature,
         first=torch.ones_like(curvature),
+        from_one=True,
     )

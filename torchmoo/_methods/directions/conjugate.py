@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._batch import Batch, Memory
 from ..._checks import check_choice, check_number
-from ..evaluator import Evaluator, Solved, slopes_along
+from ..evaluator import Evaluator, Point, Solved, slopes_along
 from ..step_rules.backtracking import Backtracking
 from ..step_rules.base import Line, StepRule, check_step_rule
 from ..step_rules.nonmonotone import Armijo
@@ -159,8 +159,7 @@ class ConjugateDirection(SecantDirection):
         lipschitz = torch.full_like(point.criticality, self.lipschitz)
         if "direction.x" in memory:
             names = ("direction.last", "direction.slope", "direction.steepest_slope")
-            earlier = memory["direction.jacobian"] * self.rescaling(point, memory)
-            before = _Before(earlier, *(memory[name] for name in names))
+            before = _Before(memory["direction.jacobian"], *(memory[name] for name in names))
             terms = _Terms(self, evaluator, before, point)
             conjugate, descends = self._conjugate(terms)
             direction = torch.where(descends.unsqueeze(-1), conjugate, direction)
@@ -176,7 +175,7 @@ class ConjugateDirection(SecantDirection):
         if line.natural:
             memory["direction.lipschitz"] = lipschitz
             length = evaluator.squared_length(direction)
-            line.first = -(1 - self.descent) * slope / (lipschitz * length)
+            line.start_at(-(1 - self.descent) * slope / (lipschitz * length))
             line.slopes = slope.unsqueeze(-1).expand_as(line.slopes)  # condition (15)
         if self.variant.looks_ahead:
             now = _Before(point.jacobian, direction, slope, point.slopes.amax(-1))
@@ -190,7 +189,8 @@ class ConjugateDirection(SecantDirection):
         noise = torch.finfo(trial.x.dtype).eps ** 0.5 * point.criticality[rows]
         return self._conjugate(terms)[1] | (terms.steepest >= 0) | (trial.criticality <= noise)
 
-    def remember(self, point: Solved, line: Line, memory: Memory) -> None:
+    def remember(self, point: Point, line: Line, memory: Memory) -> None:
+        assert isinstance(point, Solved)
         super().remember(point, line, memory)
         memory["direction.last"] = line.direction
         memory["direction.slope"] = line.slopes.amax(-1)

@@ -6,10 +6,10 @@ from torch.linalg import vector_norm
 
 from ..._batch import Memory, cast
 from ..._checks import check_integer
-from ..._precision import without_autocast
+from ..._precision import without_autocast, working_dtype
 from ..._qp.simplex_qp import simplex_qp
 from ..._qp.untracked import untracked
-from ..evaluator import Evaluator, Solved
+from ..evaluator import Evaluator, Point
 from ..step_rules.base import Line
 from .base import line_along
 from .secant import Secant, SecantDirection, first_curvatures, positive_or
@@ -32,54 +32,55 @@ class LBFGSDirection(SecantDirection):
     def __init__(self, history_size: int) -> None:
         self.history_size = check_integer("history_size", history_size, at_least=1)
 
-    def propose(self, evaluator: Evaluator, point: Solved, memory: Memory) -> Line:
+    def propose(self, evaluator: Evaluator, point: Point, memory: Memory) -> Line:
         with without_autocast(point.x.device):
             direction = self._direction(point, evaluator.lr**0.5, memory)
-        evaluator.count(evaluator.direction_evaluations, point.starts, 1)
+        evaluator.direction_evaluations.add(point.starts)
         return line_along(point, direction.squeeze(1))
 
     @untracked
-    def _direction(self, point: Solved, root: float | Tensor, memory: Memory) -> Tensor:
+    def _direction(self, point: Point, root: float | Tensor, memory: Memory) -> Tensor:
         secant = self.secant(point, memory)
         if secant is None:
-            relative = first_curvatures(point)
+            relative, initial = first_curvatures(point), None
         else:
-            overall = self._learn(point.jacobian, secant, memory)
+            overall, initial = self._learn(point.jacobian, secant, memory)
             earlier = memory["direction.relative"]
             relative = positive_or(secant.curvatures(point) / overall, earlier)
             if memory["direction.moves"].shape[1] > 1:
                 relative = relative ** (1 - _INERTIA) * earlier**_INERTIA
         rows = point.jacobian / relative.unsqueeze(-1)
-        if isinstance(root, Tensor) or root != 1:
-            rows = rows.mul_(root)
-        metric = _Identity(rows) if secant is None else _InverseMetric(rows, memory)
+        plain = not isinstance(root, Tensor) and root == 1
+        rows = rows if plain else rows.mul_(root)
+        metric = _Identity(rows) if initial is None else _InverseMetric(rows, initial, memory)
         gramian = metric.gramian().nan_to_num_(0.0, 0.0, 0.0)
-        weights = simplex_qp(gramian, start=memory.get("direction.weights", point.weights))
+        weights = simplex_qp(gramian, start=memory.get("direction.weights"))
         memory["direction.weights"], memory["direction.relative"] = weights / relative, relative
-        return metric.times(weights.unsqueeze(1)) * -root
+        direction = metric.against(weights.unsqueeze(1))
+        return direction if plain else direction.mul_(root)
 
-    def _learn(self, jacobian: Tensor, secant: Secant, memory: Memory) -> Tensor:
-        """Add the last move to the history, and return the weighted sum's curvature along it."""
-        weights = memory["direction.weights"].unsqueeze(1)
-        move, distance = cast(secant.move, weights.dtype), secant.distance
+    def _learn(self, jacobian: Tensor, secant: Secant, memory: Memory) -> tuple[Tensor, Tensor]:
+        """Add the last move to the history, scaled to length one.
+
+        Return the weighted sum's curvature along it, and the initial metric s·y / y·y.
+        """
+        weights = (memory["direction.weights"] * secant.inverse).unsqueeze(1)
         change = torch.bmm(weights, cast(secant.change, weights.dtype))
         gradient = torch.bmm(weights, cast(jacobian, weights.dtype))
         # Where the sum curves down or not at all, lean the change toward the move, as the
         # Barzilai-Borwein method does. Skipping the pair would freeze the metric there.
-        curvature, square = (move * change).sum(-1), distance * distance
-        most = (
-            vector_norm(change, 2, -1).maximum(vector_norm(gradient, 2, -1) / _MAX_GROWTH)
-            * distance
-        )
-        lean = (most - curvature).masked_fill_(curvature > 1e-4 * most, 0)
-        change = change.addcmul((lean / square).nan_to_num_(0.0, 0.0).unsqueeze(-1), move)
-        for name, newest in (("direction.moves", move), ("direction.changes", change)):
-            pairs = cast(newest, jacobian.dtype)
+        measured = (secant.unit * change).sum(-1)
+        most = vector_norm(change, 2, -1).maximum(vector_norm(gradient, 2, -1) / _MAX_GROWTH)
+        curvature = torch.where(measured > 1e-4 * most, measured, most)
+        change.addcmul_((curvature - measured).unsqueeze(-1), secant.unit)
+        for name, newest in (("direction.moves", secant.unit), ("direction.changes", change)):
+            pairs = cast(newest, working_dtype(jacobian.dtype))
             if name in memory:
                 pairs = torch.cat([memory[name], pairs], 1)
             excess = pairs.shape[1] - self.history_size
-            memory[name] = pairs[:, excess:] if excess > 0 else pairs
-        return (curvature + lean) / square
+            memory[name] = pairs.narrow(1, excess, self.history_size) if excess > 0 else pairs
+        initial = curvature.unsqueeze(-1) / torch.bmm(change, change.mT)
+        return curvature, initial.nan_to_num_(1.0, 1.0)
 
 
 class _Identity:
@@ -91,8 +92,8 @@ class _Identity:
     def gramian(self) -> Tensor:
         return torch.bmm(self.rows, self.rows.mT)
 
-    def times(self, weights: Tensor) -> Tensor:
-        return torch.bmm(weights, self.rows)
+    def against(self, weights: Tensor) -> Tensor:
+        return torch.bmm(weights, self.rows).neg_()
 
 
 class _InverseMetric:
@@ -102,30 +103,27 @@ class _InverseMetric:
     the second.
     """
 
-    def __init__(self, rows: Tensor, memory: Memory) -> None:
+    def __init__(self, rows: Tensor, initial: Tensor, memory: Memory) -> None:
+        self.initial = initial
         self.moves = cast(memory["direction.moves"], rows.dtype)
         self.changes = changes = cast(memory["direction.changes"], rows.dtype)
         columns = self.moves.mT
         self.products = torch.bmm(changes, columns)  # only its lower triangle is read
-        diagonal = self.products.diagonal(0, 1, 2)
-        empty = ~(diagonal > 0)
-        curvatures = diagonal.masked_fill(empty, 0).unsqueeze(1)
-        diagonal.masked_fill_(empty, torch.inf)  # drops a pair that holds no move
-        initial = curvatures[..., -1:] / changes[:, -1:].square().sum(-1, keepdim=True)
-        self.initial = initial.masked_fill_(~(initial > 0), 1)
+        # A pair that holds no move then divides zero by this, and drops out.
+        curvatures = self.products.diagonal(0, 1, 2).clamp_min_(torch.finfo(rows.dtype).tiny)
         self.first = torch.linalg.solve_triangular(
             self.products, torch.bmm(rows, columns), upper=False, left=False
         )
-        self.curved = self.first * (curvatures / self.initial)
+        self.curved = self.first * (curvatures.unsqueeze(1) / initial)
         self.inner = rows.baddbmm_(self.first, changes, alpha=-1)
 
     def gramian(self) -> Tensor:
         """Return J H Jᵀ, up to a factor."""
         return torch.bmm(self.inner, self.inner.mT).baddbmm_(self.curved, self.first.mT)
 
-    def times(self, weights: Tensor) -> Tensor:
-        """Return wᵀ J H for weights ``(B, 1, m)``."""
+    def against(self, weights: Tensor) -> Tensor:
+        """Return -wᵀ J H for weights ``(B, 1, m)``."""
         inner = torch.bmm(weights, self.inner)
         residual = torch.bmm(weights, self.curved).baddbmm_(inner, self.changes.mT, alpha=-1)
         second = torch.linalg.solve_triangular(self.products.mT, residual, upper=True, left=False)
-        return inner.baddbmm_(second, self.moves).mul_(self.initial)
+        return inner.baddbmm_(second, self.moves, beta=-1, alpha=-1).mul_(self.initial)

@@ -37,7 +37,7 @@ class NewtonDirection(Direction):
             _CHUNK_ENTRIES // (m * n * n) or 1
         )
         direction = torch.cat([_direction(evaluator, point.take(chunk)) for chunk in chunks])
-        evaluator.count(evaluator.direction_evaluations, point.starts, 1)
+        evaluator.direction_evaluations.add(point.starts)
         return line_along(point, direction)
 
 

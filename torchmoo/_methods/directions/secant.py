@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._batch import Memory, cast
-from ..._precision import widest_dtype, without_autocast
-from ..evaluator import Point, Solved
+from ..._precision import widest_dtype
+from ..evaluator import Point
 from ..step_rules.base import Line
 from .base import Direction
 
@@ -20,27 +20,28 @@ _LARGE = 2**15
 
 @dataclass
 class Secant:
-    """The last move ``(B, 1, n)``, its length ``(B, 1)``, and the Jacobian's change along it."""
+    """The last move: its direction ``(B, 1, n)``, and one over its length ``(B, 1)``, both wide.
 
-    move: Tensor
-    distance: Tensor
+    Without a move, both are zero. ``change`` is the Jacobian's.
+    """
+
+    unit: Tensor
+    inverse: Tensor
     change: Tensor
 
     def curvatures(self, point: Point) -> Tensor:
         """Return each objective's s·y / s·s, or ‖y‖ / ‖s‖ where that is not positive."""
-        jacobian, change, wide = point.jacobian, self.change, self.distance.dtype
-        if change.numel() < _LARGE or not self.move.all():
+        jacobian, change = point.jacobian, self.change
+        if change.numel() < _LARGE or not self.unit.all():
             # A variable that is held at a bound says nothing, however steep its slope.
-            moved = cast(self.move.bool(), change.dtype)
+            moved = cast(self.unit.sign(), change.dtype)
             steepness, bend = _lengths(jacobian * moved), _lengths(change * moved)
         else:
             steepness, bend = _lengths(jacobian), _lengths(change)
-        with without_autocast(change.device):
-            along = torch.bmm(cast(self.move, wide), cast(change, wide).mT).squeeze(1)
-        along = along / self.distance
-        rise = torch.where(along > 0, along, bend)
+        along = torch.bmm(self.unit, cast(change, self.unit.dtype).mT).squeeze(1)
+        rise = torch.where(along > 0.0, along, bend)
         reach = (_lengths(point.x, keepdim=True) + 1.0) * _MAX_REACH
-        return (rise / self.distance).maximum(steepness / reach)
+        return (rise * self.inverse).maximum(steepness / reach)
 
 
 def first_curvatures(point: Point) -> Tensor:
@@ -50,7 +51,7 @@ def first_curvatures(point: Point) -> Tensor:
 
 
 def positive_or(estimate: Tensor, fallback: Tensor) -> Tensor:
-    return torch.where(estimate.nan_to_num(0.0, 0.0) > 0, estimate, fallback)
+    return torch.where(estimate.nan_to_num(0.0, 0.0) > 0.0, estimate, fallback)
 
 
 def _lengths(vectors: Tensor, keepdim: bool = False) -> Tensor:
@@ -60,20 +61,14 @@ def _lengths(vectors: Tensor, keepdim: bool = False) -> Tensor:
 class SecantDirection(Direction):
     """Base of the directions that learn from the previous point."""
 
-    def remember(self, point: Solved, line: Line, memory: Memory) -> None:
+    def remember(self, point: Point, line: Line, memory: Memory) -> None:
         memory["direction.x"] = point.x
         memory["direction.jacobian"] = point.jacobian
-        memory["direction.scale"] = point.scale
-
-    @staticmethod
-    def rescaling(point: Point, memory: Memory) -> Tensor:
-        """Return the factors ``(B, m, 1)`` that bring the previous Jacobian to today's scale."""
-        return cast(point.scale / memory["direction.scale"], point.x.dtype).unsqueeze(-1)
 
     def secant(self, point: Point, memory: Memory) -> Secant | None:
         if "direction.x" not in memory:
             return None
-        factor = self.rescaling(point, memory)
-        change = point.jacobian.addcmul(memory["direction.jacobian"], factor, value=-1)
-        move = (point.x - memory["direction.x"]).unsqueeze(1)
-        return Secant(move, _lengths(move), change)
+        move = point.x - memory["direction.x"]
+        inverse = _lengths(move, keepdim=True).reciprocal().nan_to_num(0.0, 0.0)
+        change = point.jacobian - memory["direction.jacobian"]
+        return Secant((move * inverse).unsqueeze(1), inverse, change)

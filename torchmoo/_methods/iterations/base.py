@@ -1,7 +1,7 @@
 """What the two fronts need from an iteration."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -22,6 +22,10 @@ class Iterate(Batch):
     criticality: Tensor
     weights: Tensor
     status: Tensor
+    # True promises that every row can go on, which saves reading the status.
+    all_stepped: bool = field(default=False, kw_only=True)
+    # Until it is `completed`, the weights say nothing, nor does the criticality of rows that go on.
+    rough: bool = field(default=False, kw_only=True)
 
 
 @dataclass
@@ -33,6 +37,7 @@ class Move(Batch):
     status: Tensor
     # Evaluations at the new points, which `assess` need not repeat.
     known: Any = None
+    all_stepped: bool = False
 
 
 class Method(ABC):
@@ -80,6 +85,17 @@ class Method(ABC):
         known: Any,
     ) -> tuple[Iterate, Batch]:
         """Evaluate the points and judge them. Also return what ``advance`` needs."""
+
+    def completed(self, evaluator: Evaluator, iterate: Iterate, point: Any) -> Iterate:
+        """Fill in what ``assess`` left out of a rough iterate."""
+        return iterate
+
+    def reviewed(self, iterate: Iterate, point: Any, memory: Memory, iterations: int) -> Iterate:
+        """End the rows that have stalled. It gets a complete iterate every few iterations."""
+        return iterate
+
+    def stay(self, memory: Memory, before: Memory) -> None:  # noqa: B027
+        """Take back what ``assess`` has learnt for a step that is not tried after all."""
 
     @abstractmethod
     def advance(self, evaluator: Evaluator, point: Any, memory: Memory, iteration: int) -> Move:

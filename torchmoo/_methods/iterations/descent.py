@@ -1,17 +1,19 @@
 """The smooth iteration: a direction, then a step along it."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._batch import Memory, join, plain, take, where_true
+from ..._batch import Batch, Memory, join, plain, take, where_true
 from ..._checks import check_number
 from ..._constraints.cone import Cone
 from ..._status import Status
 from ..directions.base import Direction, steepest_line
-from ..evaluator import Evaluator, Point, Solved, rescaled
+from ..evaluator import Evaluator, Point, Solved, rescaled, scaled_rows
 from ..normalization import check_normalize, objective_scale
 from ..step_rules.base import Line, Step, StepRule, check_step_rule
 from ..step_rules.wolfe import Wolfe
@@ -65,11 +67,8 @@ class Descent(Method):
         memory: Memory,
         tol: float,
         known: list[Point] | None,
-    ) -> tuple[Iterate, Solved]:
-        previous = memory.get("direction.x")
-        point = join(known, "starts") if known else evaluator.point(x, starts, None, previous)
-        if self.normalize is not None:
-            point = self._normalized(self.normalize, point, memory)
+    ) -> tuple[Iterate, Batch]:
+        point = self._evaluated(evaluator, x, starts, memory, known)
         if not isinstance(point, Solved) or self.normalize == "norm":
             point = evaluator.solve(point, self.sigma, memory.get("weights"))
         if self.sigma > 0 and evaluator.constraint is not None:
@@ -78,75 +77,107 @@ class Descent(Method):
             if len(doubtful) > 0:
                 point = point.put(doubtful, evaluator.solve(point.take(doubtful)))
         memory["weights"] = plain(point.weights)
+        return judged(point, tol), point
 
-        broken = ~point.finite
-        criticality = point.criticality.masked_fill(broken, torch.nan)
-        can_descend = point.slopes.amax(-1) < 0
-        if self.rule.searches:
-            can_descend &= _progressing(point, memory)
-        status = torch.full_like(starts, Status.PRECISION_EXHAUSTED)
-        status.masked_fill_(can_descend, Status.STEPPED)
-        status.masked_fill_(criticality <= tol, Status.CONVERGED)
-        status.masked_fill_(broken, Status.NONFINITE)
-        return Iterate(starts, point.x, point.f, criticality, point.weights, status), point
+    def _evaluated(
+        self,
+        evaluator: Evaluator,
+        x: Tensor,
+        starts: Tensor,
+        memory: Memory,
+        known: list[Point] | None,
+    ) -> Point:
+        """Evaluate and normalize. The Jacobian that a direction remembers gets the same scale."""
+        settled, previous = memory.get("direction.settled_scale"), memory.get("direction.x")
+        point = join(known, "starts") if known else evaluator.point(x, starts, settled, previous)
+        if self.normalize is None or settled is not None:
+            return point
 
-    @staticmethod
-    def _normalized(normalize: str, point: Point, memory: Memory) -> Point:
         def sizes(order: float) -> Tensor:
             norms = torch.linalg.vector_norm(point.jacobian, order, -1, dtype=point.scale.dtype)
             return norms / point.scale
 
-        return rescaled(point, objective_scale(normalize, sizes, memory))
+        scale = objective_scale(self.normalize, sizes, memory)
+        if "direction.jacobian" in memory:
+            factor = scale / memory["direction.scale"]
+            memory["direction.jacobian"] = scaled_rows(memory["direction.jacobian"], factor)
+        memory["direction.scale"] = scale
+        if self.normalize == "initial" and memory["gradient_size"].all():
+            memory["direction.settled_scale"] = scale
+        return rescaled(point, scale)
 
-    def advance(self, evaluator: Evaluator, point: Solved, memory: Memory, iteration: int) -> Move:
+    def reviewed(self, iterate: Iterate, point: Any, memory: Memory, iterations: int) -> Iterate:
+        """End a search that has long been passing steps that change nothing but the rounding."""
+        if not self.rule.searches:
+            return iterate
+        values, criticality = plain(point.values), iterate.criticality
+        now = torch.cat([values, criticality.unsqueeze(-1)], -1)
+        mark = memory.get("direction.mark", now)
+        noise = 64 * torch.finfo(iterate.f.dtype).eps * values.abs()
+        progress = ((values - mark[:, :-1]).abs() > noise).any(-1)
+        progress |= criticality < 0.9 * mark[:, -1]
+        memory["direction.mark"] = torch.where(progress.unsqueeze(-1), now, mark)
+        idle = memory["direction.idle"] = (memory.get("direction.idle", 0) + iterations) * ~progress
+        stalled = (idle > _PATIENCE) > iterate.status
+        status = iterate.status.masked_fill(stalled, Status.PRECISION_EXHAUSTED)
+        return replace(iterate, status=status, all_stepped=False)
+
+    def advance(self, evaluator: Evaluator, point: Any, memory: Memory, iteration: int) -> Move:
         line = self.direction.propose(evaluator, point, memory)
-        self.rule.remember(plain(point.values), memory, iteration)
-        if line.direction is point.direction:
-            step = search(self.rule, evaluator, line, memory, iteration)
-        else:
-            line, step = self._search_with_restart(evaluator, point, line, memory, iteration)
+        is_steepest = line.direction is point.direction
+        if not is_steepest:
+            slopes = line.slopes.nan_to_num(0.0, 0.0, 0.0)
+            if slopes.amax().item() >= 0:
+                spoilt = where_true(slopes.amax(-1) >= 0)
+                line = line.put(spoilt, steepest_line(evaluator, point.take(spoilt)))
+        fallback = None if is_steepest else point.take
+        line, move = self._along(evaluator, line, memory, iteration, fallback)
         self.direction.remember(point, line, memory)
-        if self.rule.searches:
-            memory["direction.x"] = point.x
-        remember_step(line, step, memory)
-        x = evaluator.move(point.x, line.direction, step.size)
-        x = torch.where(step.status.bool().unsqueeze(-1), point.x, x)
-        return Move(x, step.size, step.status, None if x.requires_grad else step.reached)
+        return move
 
-    def _search_with_restart(
-        self, evaluator: Evaluator, point: Solved, line: Line, memory: Memory, iteration: int
-    ) -> tuple[Line, Step]:
-        """Fall back on the steepest direction where another one ascends or its search fails."""
-        slopes = line.slopes.nan_to_num(0.0, 0.0, 0.0)
-        if slopes.amax().item() >= 0:
-            spoilt = where_true(slopes.amax(-1) >= 0)
-            line = line.put(spoilt, steepest_line(evaluator, point.take(spoilt)))
+    def _along(
+        self,
+        evaluator: Evaluator,
+        line: Line,
+        memory: Memory,
+        iteration: int,
+        steepest: Callable[[Tensor], Solved] | None,
+    ) -> tuple[Line, Move]:
+        """Search and move. Rows whose search fails try again along their ``steepest`` direction."""
+        self.rule.remember(plain(line.values), memory, iteration)
         step = search(self.rule, evaluator, line, memory, iteration)
-        if not step.status.any():
-            return line, step
-        failed = where_true((step.status != Status.STEPPED) & (step.status != Status.UNBOUNDED))
-        if len(failed) == 0:
-            return line, step
-        restart = steepest_line(evaluator, point.take(failed))
-        retried = search(self.rule, evaluator, restart, take(memory, failed), iteration)
-        step = replace(step.put(failed, retried), reached=step.reached + retried.reached)
-        if line.admits is not None:
-            step.reached = []  # only some of them would have their steepest direction
-        return line.put(failed, restart), step
+        if steepest is not None and not step.all_stepped:
+            failed = where_true((step.status != Status.STEPPED) & (step.status != Status.UNBOUNDED))
+            if len(failed) > 0:
+                restart = steepest_line(evaluator, steepest(failed))
+                retried = search(self.rule, evaluator, restart, take(memory, failed), iteration)
+                # With a look ahead, only some of the points would have their steepest direction.
+                reached = step.reached + retried.reached if line.admits is None else []
+                step = replace(step.put(failed, retried), reached=reached)
+                line = line.put(failed, restart)
+        if self.rule.searches:
+            memory["direction.x"] = line.x
+        if isinstance(self.rule, Wolfe):
+            memory["first_order_change"] = step.size * plain(line.slopes).amax(-1)
+        if step.slack is not None:
+            memory["slack"] = step.slack
+        x = evaluator.move(line.x, line.direction, step.size)
+        if not step.all_stepped:
+            x = torch.where(step.status.bool().unsqueeze(-1), line.x, x)
+        known = None if x.requires_grad else step.reached
+        return line, Move(x, step.size, step.status, known, step.all_stepped)
 
 
-def _progressing(point: Solved, memory: Memory) -> Tensor:
-    """Tell where a search has not long been passing steps that change nothing but the rounding."""
-    values = plain(point.values)
-    now = torch.cat([values, point.criticality.unsqueeze(-1)], -1)
-    mark = memory.get("direction.mark", now)
-    noise = 64 * torch.finfo(point.f.dtype).eps * values.abs()
-    progress = ((values - mark[:, :-1]).abs() > noise).any(-1)
-    progress |= point.criticality < 0.9 * mark[:, -1]
-    idle = (memory.get("direction.idle", 0) + 1) * ~progress
-    memory["direction.mark"] = torch.where(progress.unsqueeze(-1), now, mark)
-    memory["direction.idle"] = idle
-    return idle <= _PATIENCE
+def judged(point: Solved, tol: float) -> Iterate:
+    """Tell from the steepest direction where a run ends, and why."""
+    criticality = point.criticality
+    status = torch.full_like(point.starts, Status.PRECISION_EXHAUSTED)
+    status.masked_fill_(point.slopes.amax(-1) < 0.0, Status.STEPPED)
+    status.masked_fill_(criticality <= tol, Status.CONVERGED)
+    if point.finite is not None:
+        criticality = criticality.masked_fill(~point.finite, torch.nan)
+        status.masked_fill_(~point.finite, Status.NONFINITE)
+    return Iterate(point.starts, point.x, point.f, criticality, point.weights, status)
 
 
 def search(
@@ -155,9 +186,3 @@ def search(
     """Run a step rule. Step sizes are constants as far as autograd is concerned."""
     with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
         return rule.search(evaluator, line, memory, iteration)
-
-
-def remember_step(line: Line, step: Step, memory: Memory) -> None:
-    memory["first_order_change"] = step.size * plain(line.slopes).amax(-1)
-    if step.slack is not None:
-        memory["slack"] = step.slack

@@ -12,6 +12,7 @@ from ..step_rules.base import StepRule
 from ..step_rules.nonmonotone import Armijo
 from .base import Method
 from .descent import Descent
+from .screened import ScreenedDescent
 from .sumopt import Sumopt
 
 
@@ -70,7 +71,8 @@ def lbfgs(
     normalize: str | None = None,
 ) -> Descent:
     rule = Armijo() if step_rule is None else step_rule
-    return Descent("lbfgs", LBFGSDirection(history_size), rule, cone=cone, normalize=normalize)
+    direction = LBFGSDirection(history_size)
+    return ScreenedDescent("lbfgs", direction, rule, cone=cone, normalize=normalize)
 
 
 def newton(

@@ -103,7 +103,7 @@ class Sumopt(Method):
         metric = _metric(evaluator)
         bundle, direction = bundle.solve(metric)
         bundle.store(memory)
-        evaluator.count(evaluator.direction_evaluations, starts, 1)
+        evaluator.direction_evaluations.add(starts)
         shortest = direction * torch.as_tensor(1 / metric, device=x.device).nan_to_num(posinf=0.0)
         criticality, length = shortest.norm(dim=-1), direction.norm(dim=-1)
         substationary = criticality <= delta
@@ -138,7 +138,7 @@ class Sumopt(Method):
             point = rescaled(point, objective_scale(self.normalize, lambda _: sizes, memory))
         memory["scale"] = point.scale
         every = memory["wanted"] = torch.ones_like(point.values, dtype=torch.bool)
-        return point.f, Bundle.of(point.jacobian, x.unsqueeze(1), every), point.finite
+        return point.f, Bundle.of(point.jacobian, x.unsqueeze(1), every), point.where_finite()
 
     def _refill(
         self, evaluator: Evaluator, bundle: Bundle, x: Tensor, starts: Tensor, memory: Memory

@@ -1,6 +1,7 @@
 """The universal nonmonotone backtracking of Pinheiro and Grapiglia (Algorithm 1)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -14,6 +15,8 @@ from .base import Line, Step, StepRule
 
 # A step that vanishes in rounding after fewer cuts than this was too small from the start.
 _FEW_BACKTRACKS = 10
+# The most sizes to try in one call: where the first is likely to be good, and elsewhere.
+_FEW_RUNGS, _MANY_RUNGS = 10, 24
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,6 @@ class Trial:
 class Backtracking(StepRule):
     """Shrink the step until conditions (11) and (12) hold. Subclasses choose ν and m_k."""
 
-    trials_at_once = 1  # more only for a rule without slack
-
     def __init__(self, *, rho: float = 1e-4, shrink: float = 0.5, max_trials: int = 100) -> None:
         self.rho = check_number("rho", rho, above=0, below=1)
         self.shrink = check_number("shrink", shrink, above=0, below=1)
@@ -69,85 +70,90 @@ class Backtracking(StepRule):
 
     def search(self, evaluator: Evaluator, line: Line, memory: Memory, iteration: int) -> Step:
         whole, positions = line, None
-        step = Step(line.first, torch.full_like(line.starts, Status.STEPPED))
+        step = Step(line.first, evaluator.stepped(line.starts), all_stepped=True)
         monotone = self._monotone_count(iteration, line.values.shape[-1])
         size, noise, required = line.first, line.noise(), self._required_slopes(line) / line.scale
-        # Only an optimizer, which has one start, lets a task sit a step out.
-        absent = line.values.isnan() if size.shape[0] == 1 else None
         plain = type(self)._slack is Backtracking._slack and line.admits is None
-        together = self.trials_at_once if plain and evaluator.takes_many_points else 1
-        trials: list[tuple[Tensor | None, Tensor]] = []
-        for backtracks in range(0, self.max_trials, together):
-            if together > 1:
-                size = self._ladder(size, min(together, self.max_trials - backtracks))
-            x, values = _trial(evaluator, line, size)
+        # Sizes can be tried several at a time. The first to end the search is taken, so the steps
+        # are the same.
+        together = plain and line.from_one and evaluator.spare_points > 1
+        # Only an optimizer, which has one start, lets a task sit a step out.
+        absent = line.values.isnan() if size.shape[0] == 1 and not together else None
+        backtracks, moved = 0, []
+        while backtracks < self.max_trials:
+            if together:
+                count = self._rungs(evaluator.spare_points, line, backtracks)
+                ladder, sizes = _ladder(self.shrink, backtracks, count, size.dtype, size.device)
+                x, values = evaluator.along(line.x, line.direction, sizes)
+            else:
+                size = size * self.shrink if backtracks else size
+                count, sizes = 1, size.unsqueeze(-1)
+                x = evaluator.shifted(line.x, line.direction, sizes)
+                values = evaluator.values(x, line.starts)[1]
             slack = self._slack(line, size, values, memory, (iteration, backtracks))
             change = values.nan_to_num(torch.nan, torch.nan, torch.nan) - line.values
-            allowed = noise.addcmul(size.unsqueeze(-1), required)
+            allowed = noise.addcmul(sizes, required)
             passed = change <= allowed if slack is None else change - allowed <= slack
             passed = (passed if absent is None else passed | absent).all(-1)
             if monotone > 0:
                 strict = change <= allowed
                 passed &= (strict if absent is None else strict | absent).sum(-1) >= monotone
             moves = (x != line.x).any(-1)
-            if together > 1:
-                size, moves, passed = _first_to_end(size, moves, passed)
-            trials.append((positions, moves))
+            moved.append(moves)
             if line.admits is not None:
                 passed = _admitted(evaluator, line, x, passed & moves, step, memory)
             if slack is not None:
                 step.slack = _with_rows(step.slack, positions, slack)
 
-            going = where_true(moves > passed)
+            goes_on = moves > passed
+            if together:
+                goes_on, rung = goes_on.min(0)
+                size = ladder.index_select(0, rung.masked_fill_(goes_on, count - 1))
+                evaluator.count_trials(line.starts, rung)
+            backtracks += count
+            going = goes_on.nonzero()
             if going.shape[0] < size.shape[0]:
                 step.size = _with_rows(step.size, positions, size)
                 if going.shape[0] == 0:
                     break
+                going = going.squeeze(-1)
                 positions = going if positions is None else positions.index_select(0, going)
                 size, noise, required = (t.index_select(0, going) for t in (size, noise, required))
                 if plain:
                     line = _rays(line, going)
                 else:
                     line, memory = line.take(going), take(_of_rules(memory), going)
-            size = size * self.shrink
         else:
             step.size = _with_rows(step.size, positions, torch.zeros_like(size))
-            trials.append((positions, torch.zeros_like(size, dtype=torch.bool)))
-        if not (trials[0][1] if len(trials) == 1 else torch.cat([t[1] for t in trials])).all():
-            self._note_failures(step, whole, trials)
-        return step
+            return self._with_failures(evaluator, whole, step)
+        every = moved[0] if len(moved) == 1 else torch.cat([moves.flatten() for moves in moved])
+        return step if every.all() else self._with_failures(evaluator, whole, step)
 
-    def _ladder(self, size: Tensor, count: int) -> Tensor:
-        """Return this many trial sizes ``(count, B)``, each rounded as one cut after another is."""
-        cuts = size.new_full((count - 1, size.shape[0]), self.shrink)
-        return torch.cat([size.unsqueeze(0), cuts]).cumprod(0)
+    def _rungs(self, spare_points: int, line: Line, backtracks: int) -> int:
+        most = _FEW_RUNGS if line.natural and backtracks == 0 else _MANY_RUNGS
+        return max(min(spare_points // line.x.shape[0], most, self.max_trials - backtracks), 1)
 
-    def _note_failures(
-        self, step: Step, line: Line, trials: list[tuple[Tensor | None, Tensor]]
-    ) -> None:
-        """Fail the rows that a trial did not move. Each trial lists its rows, and which moved."""
-        failed = torch.zeros_like(step.size, dtype=torch.bool)
-        for positions, moves in trials:
-            failed[~moves if positions is None else positions[~moves]] = True
+    def _with_failures(self, evaluator: Evaluator, line: Line, step: Step) -> Step:
+        """Fail the rows whose last trial did not move them, or that ran out of trials."""
+        reached = evaluator.move(line.x, line.direction, step.size)
+        failed = (reached == line.x).all(-1) | (step.size == 0)
         early = step.size >= line.first * self.shrink ** (_FEW_BACKTRACKS - 0.5)
         failure = line.failure().masked_fill(early, Status.PRECISION_EXHAUSTED)
-        step.status = torch.where(failed, failure, step.status)
-        step.size = step.size.masked_fill(failed, 0)
+        size, status = step.size.masked_fill(failed, 0), torch.where(failed, failure, step.status)
+        return replace(step, size=size, status=status, all_stepped=False)
 
 
-def _trial(evaluator: Evaluator, line: Line, size: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the points and their values, for sizes ``(B,)`` or ``(count, B)``."""
-    x = evaluator.move(line.x, line.direction, size)
-    if size.dim() == 1:
-        return x, evaluator.values(x, line.starts)[1]
-    values = evaluator.values(x.flatten(0, 1), line.starts.repeat(size.shape[0]))[1]
-    return x, values.unflatten(0, size.shape)
+@lru_cache(maxsize=256)
+def _ladder(
+    shrink: float, first: int, count: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Return some of the powers of ``shrink``, as ``(count,)`` and as ``(count, 1, 1)``.
 
-
-def _first_to_end(size: Tensor, moves: Tensor, passed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Pick from trials ``(count, B)`` the first that ends each search, or else the last."""
-    first = (moves > passed)[:-1].cumprod(0).sum(0, keepdim=True)
-    return size.gather(0, first)[0], moves.gather(0, first)[0], passed.gather(0, first)[0]
+    Each is rounded as it would be after one cut at a time.
+    """
+    factors = torch.tensor([1.0] + [shrink] * (first + count - 1), dtype=dtype, device=device)
+    ladder = factors.cumprod(0)[first:]
+    return ladder, ladder[:, None, None]
 
 
 def _with_rows(whole: Tensor | None, positions: Tensor | None, rows: Tensor) -> Tensor:
@@ -175,6 +181,6 @@ def _admitted(
         return passed
     point = evaluator.point(x[rows], line.starts[rows], line.scale[rows])
     trial = evaluator.solve(point, start=memory["weights"][rows])
-    admitted = trial.finite & line.admits(trial)
-    step.reached.append(trial.take(where_true(admitted)))
+    admitted = trial.where_finite() & line.admits(trial)
+    step.reached.append(replace(trial, finite=None).take(where_true(admitted)))
     return passed.index_copy(0, rows, admitted)

@@ -29,16 +29,21 @@ class Line(Batch):
     natural: bool = True  # whether `first` comes from a model, and so is likely to be good
     # A further test of trial points, given them and their starts' indices.
     admits: Callable[[Solved], Tensor] | None = None
+    from_one: bool = False  # whether `first` is known to hold only ones
+
+    def start_at(self, sizes: Tensor) -> None:
+        self.first, self.from_one = sizes, False
 
     def noise(self) -> Tensor:
         """Return how far each value may rise by rounding alone and still pass.
 
         It is zero unless even the first trial promises less than the value can show.
         """
-        size = self.values.abs()
-        change = self.first.unsqueeze(-1) * self.slopes / self.scale
-        hidden = change >= -min(1024 * self.resolution, 0.02) * size
-        return hidden * size * (4 * min(self.resolution, torch.finfo(torch.float32).eps))
+        share = 4 * min(self.resolution, torch.finfo(torch.float32).eps)
+        noise = self.values.abs().mul_(share)
+        change = self.slopes if self.from_one else self.first.unsqueeze(-1) * self.slopes
+        worth = share / min(1024 * self.resolution, 0.02) if share else 0.0
+        return noise.mul_(noise.addcdiv(change, self.scale, value=worth).ge_(0.0))
 
     def failure(self) -> Tensor:
         """Return the status of a search that found nothing."""
@@ -56,6 +61,7 @@ class Step(Batch):
     slack: Tensor | None = None
     # The accepted points, if the search had to differentiate there anyway.
     reached: list[Point] = field(default_factory=list)
+    all_stepped: bool = False  # True promises that, which saves reading the status
 
 
 class StepRule(ABC):

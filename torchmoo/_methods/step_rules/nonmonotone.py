@@ -21,22 +21,7 @@ class Armijo(Backtracking):
         rho: The share of the promised decrease that is required (δ in Bello Cruz et al.).
         shrink: The factor by which a rejected step is cut (their 1/τ).
         max_trials: The search fails after this many trials.
-        trials_at_once: How many sizes ``minimize`` tries in one call of the function. The steps
-            stay the same, and more evaluations are spent and counted in fewer calls. That pays
-            for a cheap function whose steps need many cuts. An optimizer always tries one.
     """
-
-    def __init__(
-        self,
-        *,
-        rho: float = 1e-4,
-        shrink: float = 0.5,
-        max_trials: int = 100,
-        trials_at_once: int = 1,
-    ) -> None:
-        super().__init__(rho=rho, shrink=shrink, max_trials=max_trials)
-        if check_integer("trials_at_once", trials_at_once, at_least=1) > 1:
-            self.trials_at_once = int(trials_at_once)
 
 
 class Nonmonotone(Backtracking):

@@ -66,8 +66,8 @@ class Wolfe(StepRule):
         low = _End(torch.zeros_like(line.first), torch.zeros_like(line.slopes), line.slopes)
         high = _End(low.size + torch.inf, low.change + torch.nan, low.change + torch.nan)
         if not line.natural:
-            line.first = _first_size(evaluator, line, low, memory)
-        size, width, weights = line.first, high.size, memory["weights"]
+            line.start_at(_first_size(evaluator, line, low, memory))
+        size, width, weights = line.first, high.size, memory.get("weights")
         for _ in range(self.max_trials):
             trial, too_long, accepted = self._try(evaluator, line, size, weights, step.reached)
             too_short = ~too_long & ~accepted
@@ -92,11 +92,16 @@ class Wolfe(StepRule):
             if len(going) < len(positions):
                 line, low, high = line.take(going), low.take(going), high.take(going)
                 positions, size = positions[going], size[going]
-                width, weights = width[going], weights[going]
+                width, weights = width[going], None if weights is None else weights[going]
         return step
 
     def _try(
-        self, evaluator: Evaluator, line: Line, size: Tensor, weights: Tensor, reached: list[Point]
+        self,
+        evaluator: Evaluator,
+        line: Line,
+        size: Tensor,
+        weights: Tensor | None,
+        reached: list[Point],
     ) -> tuple[_End, Tensor, Tensor]:
         """Evaluate a trial. Return it, whether it is too long, and whether it is accepted."""
         x = evaluator.move(line.x, line.direction, size)
@@ -111,13 +116,16 @@ class Wolfe(StepRule):
 
         point = evaluator.point(x[rows], line.starts[rows], line.scale[rows])
         slopes = slopes_along(point.jacobian, line.direction[rows])
-        trial.slopes[rows] = slopes.masked_fill(~point.finite.unsqueeze(-1), torch.nan)
+        if point.finite is not None:
+            slopes = slopes.masked_fill(~point.finite.unsqueeze(-1), torch.nan)
+            point.finite = None  # as is true of all that can be accepted
+        trial.slopes[rows] = slopes
         slope = trial.slopes.amax(-1)
         flat = (slope.abs() if self.strong else -slope) <= self.sigma * steepness
         kept = where_true(flat[rows])
         point, rows = point.take(kept), rows[kept]
         if line.admits is not None and len(rows) > 0:
-            point = evaluator.solve(point, start=weights[rows])
+            point = evaluator.solve(point, start=None if weights is None else weights[rows])
             kept = where_true(line.admits(point))
             point, rows = point.take(kept), rows[kept]
         if len(rows) > 0:

@@ -59,11 +59,15 @@ class MethodOptimizer(ExactOptimizer):
         lr = 1.0 if resting else context.parameters.spread(context.lrs)
         evaluator = Evaluator(objectives, x, lr=lr, constraint=constraint, cone=method.cone)
         starts = x.new_zeros(1, dtype=torch.int64)
-        iterate, point = method.assess(evaluator, x, starts, context.memory, self._tol, None)
+        memory, before = context.memory, dict(context.memory)
+        iterate, point = method.assess(evaluator, x, starts, memory, self._tol, None)
+        iterate = method.reviewed(method.completed(evaluator, iterate, point), point, memory, 1)
         size, status = torch.zeros_like(iterate.criticality), iterate.status
         if not resting and status == Status.STEPPED:
-            move = method.advance(evaluator, point, context.memory, context.iteration)
+            move = method.advance(evaluator, point, memory, context.iteration)
             x, size, status = move.x, move.size, move.status
+        else:
+            method.stay(memory, before)
         gramian = objectives.gramian
         if gramian is None:
             gramian = x.new_full((len(objectives.losses),) * 2, torch.nan)
