@@ -226,3 +226,14 @@ def test_a_large_batch_with_narrow_and_wide_supports_matches_scipy(n):
     expected = torch.stack([reference_direction(jacobian) for jacobian in rows])
     found = steepest_direction(rows).direction
     torch.testing.assert_close(found, expected, atol=1e-9, rtol=0)
+    weights = min_norm_weights(rows @ rows.mT)
+    torch.testing.assert_close(-(weights[:, None] @ rows)[:, 0], expected, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("warm", [False, True])
+def test_a_guessed_support_changes_no_solution(kind, warm):
+    rows = jacobians(kind, 60, 30, 40)
+    gramian = rows @ rows.mT
+    start = torch.rand(60, 30, dtype=torch.float64).sub(0.7).relu() if warm else None
+    assert kkt_error(gramian, simplex_qp(gramian, start=start)) < accuracy(kind)

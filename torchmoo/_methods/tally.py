@@ -29,7 +29,7 @@ class Tally:
             alike = [(s, t) for s, a, t in self._waiting if a == amount and (t is None) == even]
             starts = torch.cat([starts for starts, _ in alike])
             times = [times for _, times in alike if times is not None]
-            counts = torch.cat(times) if times else torch.ones_like(starts)
+            counts = torch.cat(times).long() if times else torch.ones_like(starts)
             total = total.index_add(0, starts, counts, alpha=amount)
         self._total, self._waiting, self._waiting_rows = total, [], 0
         return total

@@ -9,10 +9,11 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from .._batch import where_true
 from .active_set import LEAST_PIVOT, PIVOTING_ROUNDS
 
-# With this few problems, solving a finished one again costs less than dropping it.
-_FEW = 8
+# With this few variables in all, solving the finished problems again costs less than dropping them.
+_FEW_ENTRIES = 600
 # From this size and this many entries on, factoring only the free variables pays.
 _LEAST_PACKED, _LEAST_PACKED_ENTRIES = 24, 50_000
 _PIECE_ENTRIES = 2**17
@@ -26,42 +27,51 @@ def pivot_on_signs(
     The matrix has a diagonal of about one, and ``target`` is ``(B, m, 1)``. The other arguments are
     those of ``active_set.solve``.
     """
-    free = torch.ones_like(target, dtype=torch.bool) if start is None else start.unsqueeze(-1) > 0
+    if start is None:
+        held = torch.zeros_like(target)
+    else:
+        held = start.unsqueeze(-1).le(0.0).to(target.dtype)
     eps = torch.finfo(matrix.dtype).eps
     rows: Tensor | None = None
     solution = solved = None
     for number in range(PIVOTING_ROUNDS):
-        point, pivots, failure = _on_faces(matrix, rows, target, free)
-        rounding = torch.linalg.vector_norm(point, 1, (1, 2), True) * (2 * eps / _huge(eps))
-        following = point > rounding.masked_fill(free, 0)
-        changed = (following != free).any((1, 2))
+        point, pivots, failure = _on_faces(matrix, rows, target, held)
+        size = torch.linalg.vector_norm(point, 1, 1, True)
+        following = point.addcmul(size, held, value=-2 * eps / _huge(eps)).le_(0.0)
+        settled = torch.equal(following, held)
+        last = settled or number == PIVOTING_ROUNDS - 1
         # A singular face may be left by chance, so it is given up only in every third round.
         strict = number % 3 == (0 if start is None else 2)
-        regular = _regular(pivots, failure) if strict else None
-        going = (changed if regular is None else changed & regular).nonzero().squeeze(-1)
-        last = going.shape[0] == 0 or number == PIVOTING_ROUNDS - 1
-        if not (last or strict or solves is not None or free.shape[0] > _FEW):
-            free = following
+        if not (last or strict or solves is not None or held.numel() > _FEW_ENTRIES):
+            held = following
             continue
-        point = (point * free).squeeze(-1)
-        good = (_regular(pivots, failure) if regular is None else regular) > changed
+        point = point.masked_fill_(held.bool(), 0.0).squeeze(-1)
+        good = regular = _regular(pivots, failure)
+        if not settled:
+            changed = (following != held).any((1, 2))
+            good = regular > changed
         if rows is None or solution is None or solved is None:
             solution, solved = point, good
         else:
             solution.index_copy_(0, rows, point)
             solved.index_copy_(0, rows, good)
-        if last:
+        if last or (going := where_true(changed & regular if strict else changed)).shape[0] == 0:
             break
         rows = going if rows is None else rows.index_select(0, going)
         if solves is not None:
             solves.index_add_(0, rows, torch.ones_like(rows))
-        target, free = target.index_select(0, going), following.index_select(0, going)
+        target, held = target.index_select(0, going), following.index_select(0, going)
     assert solution is not None and solved is not None
     return solution, solved
 
 
+def is_large(batch: int, size: int) -> bool:
+    """Tell whether the arithmetic of these problems outweighs the count of operations."""
+    return size >= _LEAST_PACKED and batch * size * size >= _LEAST_PACKED_ENTRIES
+
+
 def _regular(pivots: Tensor, failure: Tensor) -> Tensor:
-    return (pivots > torch.finfo(pivots.dtype).eps ** LEAST_PIVOT) > failure
+    return (pivots.amin(-1) > torch.finfo(pivots.dtype).eps ** LEAST_PIVOT) > failure
 
 
 def _huge(eps: float) -> float:
@@ -74,18 +84,19 @@ def _walls(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def _on_faces(
-    matrix: Tensor, rows: Tensor | None, target: Tensor, free: Tensor
+    matrix: Tensor, rows: Tensor | None, target: Tensor, held: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the solutions ``(B, m, 1)``, the least pivots, and where the factorization failed.
+    """Return the solutions ``(B, m, 1)``, the pivots, and where the factorization failed.
 
-    ``target`` and ``free`` belong to these ``rows`` of the matrix, or to all.
+    ``target`` and ``held``, a mask of zeros and ones, are for these ``rows`` of the matrix, or all.
     """
-    batch, size, _ = free.shape
-    if size < _LEAST_PACKED or batch * size * size < _LEAST_PACKED_ENTRIES:
+    batch, size, _ = held.shape
+    if not is_large(batch, size):
         matrix = matrix if rows is None else matrix.index_select(0, rows)
-        return _solve(matrix.addcmul(_walls(size, matrix.dtype, matrix.device), ~free), target)
+        return _solve(matrix.addcmul(_walls(size, matrix.dtype, matrix.device), held), target)
     # Problems with about as many free variables are factored together, in pieces that stay in a
     # processor's cache.
+    free = held.logical_not()
     counts, order = free.sum((1, 2)).sort()
     rows = order if rows is None else rows.index_select(0, order)
     target, free = target.index_select(0, order), free.index_select(0, order)
@@ -115,7 +126,7 @@ def _packed(
     block.diagonal(dim1=1, dim2=2).add_(~inside.squeeze(-1), alpha=huge)
     packed, pivots, failure = _solve(block, target.gather(1, kept))
     pulls = (target - torch.bmm((packed * inside).mT, strips).mT) / huge
-    return pulls.scatter_(1, kept, packed), pivots, failure
+    return pulls.scatter_(1, kept, packed), pivots.amin(-1, keepdim=True), failure
 
 
 def _solve(block: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -126,4 +137,4 @@ def _solve(block: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     else:  # cholesky_solve would copy the factor
         halfway = torch.linalg.solve_triangular(factor, right, upper=False)
         point = torch.linalg.solve_triangular(factor.mT, halfway, upper=True)
-    return point, factor.diagonal(dim1=1, dim2=2).amin(-1), failure
+    return point, factor.diagonal(0, 1, 2), failure

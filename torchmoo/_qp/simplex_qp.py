@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from .active_set import Face, Program, descend, dot, solve
-from .sign_pivoting import pivot_on_signs
+from .guess import guess
+from .sign_pivoting import is_large, pivot_on_signs
 from .untracked import untracked
 
 
@@ -14,7 +15,7 @@ def equilibrate(gramian: Tensor, linear: Tensor | None = None) -> Program:
     The weights are the program's variables times its ``normal``.
     """
     squares = (gramian.detach() if gramian.requires_grad else gramian).diagonal(dim1=-2, dim2=-1)
-    unit = squares.masked_fill(squares <= 0, torch.inf).amin(-1, keepdim=True)
+    unit = squares.masked_fill(squares <= 0.0, torch.inf).amin(-1, keepdim=True)
     unit = unit.nan_to_num(posinf=1.0)
     if linear is not None:
         # The shortest gradient no longer sets the scale: the best vertex does, or the gain from
@@ -72,7 +73,10 @@ def _on_simplex(
     # Up to a factor, the solution also minimizes u @ matrix @ u + (normal @ u - 1)² over u >= 0.
     normal = program.normal.unsqueeze(-1)
     matrix = program.matrix.addcmul_(normal, normal.mT)
-    solution, solved = pivot_on_signs(matrix, normal, start, solves)
+    # A problem's count of solves must not depend on the size of its batch.
+    guessing = solves is None and is_large(*program.normal.shape)
+    first = guess(matrix, program.normal, start) if guessing else start
+    solution, solved = pivot_on_signs(matrix, normal, first, solves)
     if not solved.all():
         rows = (~solved).nonzero().squeeze(-1)
         descend(equilibrate(gramian[rows]), rows, start, solution, solves)

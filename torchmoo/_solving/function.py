@@ -11,8 +11,8 @@ from .._batch import plain
 from .._methods.derivatives import Sparsity, column_gradients, pull_back
 from .calling import Caller, Output, is_builtin, is_problem, stacked
 
-# An operation on tensors of up to about this many entries costs little more than one on a few.
-_SPARE_ENTRIES = 2**13
+# Up to about this many points, and this many entries, most of a call's time is its fixed cost.
+_SPARE_POINTS, _SPARE_ENTRIES = 1000, 2**15
 # A function is taken to be cheap if it uses no larger tensor than this for a point.
 _SMALL_TENSOR = 512
 
@@ -40,7 +40,8 @@ class FunctionObjectives:
             cheap = is_builtin(self._fn) or (largest is not None and largest <= _SMALL_TENSOR)
         if not (cheap and self.caller.takes_batches):
             return 0
-        return _SPARE_ENTRIES // max(variables + self.count, min(largest or 0, _SMALL_TENSOR))
+        entries = max(variables + self.count, min(largest or 0, _SMALL_TENSOR))
+        return min(_SPARE_POINTS, _SPARE_ENTRIES // entries)
 
     @property
     def count(self) -> int:

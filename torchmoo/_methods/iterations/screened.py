@@ -9,7 +9,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._batch import Batch, Memory, Rows, where_true
+from ..._batch import Batch, Memory, Rows, cast, where_true
+from ..._precision import without_autocast
+from ..._qp.simplex_qp import simplex_qp
+from ..._qp.untracked import untracked
 from ..._status import Status
 from ..directions.base import steepest_line
 from ..directions.lbfgs import LBFGSDirection
@@ -17,6 +20,9 @@ from ..evaluator import Evaluator, Point, Solved
 from ..step_rules.base import Line
 from .base import Iterate, Move
 from .descent import Descent, judged
+
+# With two objectives, measuring a Jacobian up to this size is quicker than picking out some rows.
+_FEW_ENTRIES = 2**13
 
 
 @dataclass
@@ -50,7 +56,7 @@ class ScreenedDescent(Descent):
         line = self.direction.propose(evaluator, point, memory)
         self.direction.remember(point, line, memory)
         aimed = Aimed(point, line, memory["direction.weights"])
-        length = torch.linalg.vector_norm(line.direction, 2, -1, dtype=evaluator.wide)
+        length = torch.linalg.vector_norm(cast(line.direction, evaluator.wide), 2, -1)
         margin = line.curvature.sub(length, alpha=tol)
         status = evaluator.stepped(starts)
         iterate = Iterate(starts, point.x, point.f, margin, aimed.weights, status, rough=True)
@@ -58,20 +64,20 @@ class ScreenedDescent(Descent):
             iterate.all_stepped = True
             return iterate, aimed
 
-        doubtful = Rows(where_true((margin > 0.0).logical_not_()))
-        solved = _solved(evaluator, aimed, doubtful)
-        verdict = judged(solved, tol)
-        if not line.curvature.amin().item() > 0:
-            spoilt = where_true(
-                ~(doubtful.of(line.curvature) > 0.0) & (verdict.status == Status.STEPPED)
-            )
-            if spoilt.shape[0] > 0:
-                steepest = steepest_line(evaluator, solved.take(spoilt))
-                aimed.line = line.put(doubtful.positions[spoilt], steepest)
-        if doubtful.count == starts.shape[0]:
-            return verdict, aimed
-        iterate.criticality = margin.index_copy(0, doubtful.positions, verdict.criticality)
-        iterate.status = status.index_copy(0, doubtful.positions, verdict.status)
+        if isinstance(evaluator.lr, Tensor) or not line.curvature.amin().item() > 0:
+            return _settle(evaluator, iterate, aimed, tol)
+        # Every ray descends, so only the steepest direction's length matters.
+        doubtful = margin <= 0.0
+        evaluator.direction_evaluations.add(starts, times=doubtful)
+        if point.jacobian.shape[1] <= 2 and point.jacobian.numel() <= _FEW_ENTRIES:
+            iterate.criticality = _criticality(cast(point.jacobian, evaluator.wide), None)
+        else:
+            rows = Rows(where_true(doubtful))
+            jacobian = cast(rows.of(point.jacobian), evaluator.wide)
+            exact = _criticality(jacobian, rows.of(aimed.weights))
+            iterate.criticality = torch.full_like(margin, torch.inf)
+            iterate.criticality.index_copy_(0, rows.positions, exact)
+        iterate.status = status.masked_fill(iterate.criticality <= tol, Status.CONVERGED)
         return iterate, aimed
 
     def completed(self, evaluator: Evaluator, iterate: Iterate, point: Aimed) -> Iterate:
@@ -95,6 +101,31 @@ class ScreenedDescent(Descent):
             return _solved(evaluator, point, Rows(rows))
 
         return self._along(evaluator, point.line, memory, iteration, steepest)[1]
+
+
+@untracked
+def _criticality(jacobian: Tensor, start: Tensor | None) -> Tensor:
+    with without_autocast(jacobian.device):
+        weights = simplex_qp(torch.bmm(jacobian, jacobian.mT), start=start)
+        return torch.linalg.vector_norm(torch.bmm(weights.unsqueeze(1), jacobian), 2, (1, 2))
+
+
+def _settle(
+    evaluator: Evaluator, iterate: Iterate, aimed: Aimed, tol: float
+) -> tuple[Iterate, Aimed]:
+    """Judge the rows without a margin in full, and replace the rays that do not descend."""
+    doubtful = Rows(where_true(~(iterate.criticality > 0.0)))
+    solved = _solved(evaluator, aimed, doubtful)
+    verdict = judged(solved, tol)
+    spoilt = where_true(~(doubtful.of(aimed.line.curvature) > 0.0) > verdict.status)
+    if spoilt.shape[0] > 0:
+        steepest = steepest_line(evaluator, solved.take(spoilt))
+        aimed.line = aimed.line.put(doubtful.positions[spoilt], steepest)
+    if doubtful.count == iterate.starts.shape[0]:
+        return verdict, aimed
+    criticality = iterate.criticality.index_copy(0, doubtful.positions, verdict.criticality)
+    status = iterate.status.index_copy(0, doubtful.positions, verdict.status)
+    return replace(iterate, criticality=criticality, status=status), aimed
 
 
 def _solved(evaluator: Evaluator, aimed: Aimed, rows: Rows) -> Solved:

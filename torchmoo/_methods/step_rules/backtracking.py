@@ -130,8 +130,10 @@ class Backtracking(StepRule):
         return step if every.all() else self._with_failures(evaluator, whole, step)
 
     def _rungs(self, spare_points: int, line: Line, backtracks: int) -> int:
-        most = _FEW_RUNGS if line.natural and backtracks == 0 else _MANY_RUNGS
-        return max(min(spare_points // line.x.shape[0], most, self.max_trials - backtracks), 1)
+        # Most of the further sizes are tried in vain if the first is likely to be good.
+        likely = line.natural and backtracks == 0
+        points, most = (spare_points // 2, _FEW_RUNGS) if likely else (spare_points, _MANY_RUNGS)
+        return max(min(points // line.x.shape[0], most, self.max_trials - backtracks), 1)
 
     def _with_failures(self, evaluator: Evaluator, line: Line, step: Step) -> Step:
         """Fail the rows whose last trial did not move them, or that ran out of trials."""
