@@ -193,3 +193,14 @@ def test_the_flags_behind_two_findings_of_the_papers(tmp_path, capsys):
     assert 0 < first < whole
     results = reproduce_nonmonotone.main([*quick, "--random-starts", "3", "--device", "cpu"])
     assert results["M"][0].iterations.median() > 3  # from the grid, most starts take one step
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_what_an_adaptive_step_hands_out_can_enter_autograd(dtype):
+    x = torch.randn(5, dtype=dtype, requires_grad=True)
+    optimizer = moo.AdaptiveDescent([x])
+    for _ in range(2):
+        optimizer.step(lambda: steep(x))
+    for tensor in (optimizer.info.weights, optimizer.info.gramian, optimizer.info.losses):
+        (tensor * x[0]).sum().backward()
+        assert not tensor.is_inference()

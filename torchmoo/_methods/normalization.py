@@ -30,7 +30,7 @@ def objective_scale(normalize: str, sizes: Callable[[float], Tensor], memory: Me
         return known.clamp_min(1).reciprocal()  # Gonçalves, Lima and Prudente, equation (18)
     current = sizes(2)
     if known is not None:
-        averaged = torch.where(known > 0, current.lerp(known, _NORM_DECAY), current)
-        current = torch.where(current > 0, averaged, known)
+        averaged = torch.where(known > 0.0, current.lerp(known, _NORM_DECAY), current)
+        current = torch.where(current > 0.0, averaged, known)
     memory["gradient_size"] = current
-    return 1 / torch.where(current > 0, current, 1.0)
+    return torch.where(current > 0.0, current, 1.0).reciprocal()

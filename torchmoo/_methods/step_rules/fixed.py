@@ -15,5 +15,6 @@ class FixedStep(StepRule):
 
     def search(self, evaluator: Evaluator, line: Line, memory: Memory, iteration: int) -> Step:
         size = torch.ones_like(line.first)
-        moves = (evaluator.move(line.x, line.direction, size) != line.x).any(-1)
-        return Step(size * moves, torch.where(moves, Status.STEPPED, Status.PRECISION_EXHAUSTED))
+        stays = (evaluator.move(line.x, line.direction, size) == line.x).all(-1)
+        status = evaluator.stepped(line.starts).masked_fill(stays, Status.PRECISION_EXHAUSTED)
+        return Step(size.masked_fill_(stays, 0.0), status)

@@ -97,8 +97,8 @@ class ZhangHager(Backtracking):
             return
         eta = self.eta(iteration - 1) if callable(self.eta) else self.eta
         eta = check_number("eta", eta, at_least=0, at_most=1)
-        average, mass = memory["average"], eta * memory["mass"] + 1
-        updated = average.lerp(values, 1 / mass)
+        average, mass = memory["average"], eta * memory["mass"] + 1.0
+        updated = average.lerp(values, mass.reciprocal())
         gap = updated.isnan()  # a task is absent now, or has been so far
         memory["average"] = torch.where(gap, average.fmax(values), updated)
         memory["mass"] = torch.where(gap, memory["mass"], mass)

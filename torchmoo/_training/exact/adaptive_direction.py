@@ -69,6 +69,18 @@ class AdaptiveDirection:
         memory: Memory,
     ) -> Proposal:
         """``labels`` name the parameters in the memory."""
+        # A user's weighting may keep tensors, or use autograd.
+        propose = self._propose_untracked if self.weighting is None else self._propose
+        return propose(gradients, rates, labels, sizes, memory)
+
+    def _propose(
+        self,
+        gradients: TaskGradients,
+        rates: Sequence[Rates],
+        labels: Sequence[int],
+        sizes: Sequence[int],
+        memory: Memory,
+    ) -> Proposal:
         history = _History(labels, memory)
         packs = pack(gradients, list(zip(rates, history.ages, strict=True)), sizes)
         gramian = gradients.gramian(gradients.shared)
@@ -80,7 +92,7 @@ class AdaptiveDirection:
         moves: Moves = {}
         for one in packs:
             block, own = one.block, gradients.among(narrow, one.block)
-            squares = block.combine_squares(own.square() / block.sharers).to(stored)
+            squares = block.combine_squares((own * own).div_(float(block.sharers))).to(stored)
             metrics[block] = history.metric(one, squares, rates[block.index]).to(block.dtype)
             del squares
             if block.sharers == 1:
@@ -130,6 +142,8 @@ class AdaptiveDirection:
             solved,
         )
 
+    _propose_untracked = untracked(_propose)
+
 
 class _History:
     """The parameters' entries in the memory."""
@@ -164,15 +178,15 @@ def _slopes(gradients: TaskGradients, moves: Moves) -> Tensor:
 
 
 @untracked
-def _pushes(gramian: Tensor, excess: Tensor, violated: Tensor) -> Tensor:
+def _pushes(gramian: Tensor, excess: Tensor) -> Tensor:
     """Return the least multiples of the gradients that remove every excess of slope."""
-    lengths = gramian.diagonal().sqrt()
-    lengths = torch.where(lengths > 0, lengths, 1.0)
-    cosines, target = (gramian / lengths / lengths[:, None])[None], (excess / lengths)[None]
-    pushes, found = pivot_on_signs(cosines, target.unsqueeze(-1), violated[None])
+    factors = gramian.diagonal().rsqrt().nan_to_num_(1.0, 1.0).view(1, -1, 1)
+    cosines, target = (gramian * factors).mul_(factors.mT), excess.view(1, -1, 1) * factors
+    violated = excess.unsqueeze(0).relu()
+    pushes, found = pivot_on_signs(cosines, target, violated)
     if not found:
-        pushes = solve(Program(cosines, -target, None), violated[None])
-    return pushes[0] / lengths
+        pushes = solve(Program(cosines, -target.squeeze(-1), None), violated > 0)
+    return pushes.view(-1) * factors.view(-1)
 
 
 def _projected(
@@ -181,15 +195,15 @@ def _projected(
     """Return the move nearest to ``wanted``, in the metric, that still serves every task."""
     reached = _slopes(gradients, wanted)
     excess = reached - torch.maximum(slopes, _KEPT_SLOPE * slopes)
-    violated = excess > 0
-    if not violated.any():
+    if not any(number > 0 for number in excess.tolist()):
         return wanted, reached
     gramian = gradients.gramian_in({block: metrics[block] for block in wanted})
-    pushes = _pushes(gramian, excess, violated)
+    pushes = _pushes(gramian, excess)
     moves = {}
     for block, move in wanted.items():
         push = densified(block.combine(gradients.among(pushes, block)))
         moves[block] = torch.addcmul(move, metrics[block], push, value=-1, out=push)
     reached = _slopes(gradients, moves)
     # Where the gradients nearly cancel, rounding can spoil the projection.
-    return (moves, reached) if ((reached < 0) | (slopes >= 0)).all() else (plain, slopes)
+    pairs = zip(reached.tolist(), slopes.tolist(), strict=True)
+    return (moves, reached) if all(now < 0 or was >= 0 for now, was in pairs) else (plain, slopes)

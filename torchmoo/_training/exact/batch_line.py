@@ -1,12 +1,13 @@
 """What the search of ``AdaptiveDescent`` asks of each task, and where it starts."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..._batch import Memory
+from ..._batch import Memory, cast
 from ..._methods.step_rules.base import Line, Step
 from ..gradients.task_gradients import TaskGradients
 from .adaptive_direction import Proposal
@@ -24,6 +25,7 @@ _ROUGH = 1e-4
 @dataclass
 class BatchLine(Line):
     roughness: float = 0.0  # the relative error of the values, if they pass through half precision
+    descends: bool = True  # whether any task falls along it
 
     def noise(self) -> Tensor:
         return self.roughness * self.values.abs() if self.roughness else super().noise()
@@ -36,29 +38,34 @@ def batch_line(
     proposal: Proposal,
     memory: Memory,
     resolution: float,
-) -> Line:
+) -> BatchLine:
     moves = proposal.moves
     pieces = [moves[i] if i in moves else x.new_zeros(size) for i, size in enumerate(sizes)]
-    direction = torch.cat(pieces).to(x.dtype)[None]
+    direction = cast(torch.cat(pieces), x.dtype).unsqueeze(0)
+    slopes = [min(slope, 0.0) for slope in proposal.slopes.tolist()]
+    falling = {task for task, slope in enumerate(slopes) if slope < 0}
+    curvature = min((-slopes[task] for task in falling), default=math.inf)
     # A task that is solved, or that the direction does not lower, need only stay finite.
-    values, falls = gradients.values.to(gradients.wide), proposal.slopes < 0
-    slopes = proposal.slopes.clamp_max(0)[None]
-    curvature = -slopes.masked_fill(~falls, -torch.inf).amax(-1)
-    if proposal.solved:
-        unsolved = falls.index_fill(0, gradients.index(proposal.solved), False)
-        falls = torch.where(unsolved.any(), unsolved, falls)
-    values = torch.where(falls | values.isnan(), values, torch.finfo(values.dtype).max / 2)
+    judged, ceiling = falling - set(proposal.solved) or falling, torch.finfo(gradients.wide).max / 2
+    values = [
+        value if task in judged or math.isnan(value) else ceiling
+        for task, value in enumerate(gradients.numbers)
+    ]
     last = max(memory["size"].item(), _LEAST_START) if "size" in memory else 1.0
+    first = min(max(_GROWTH * last, last**_RECOVERY), 1.0)
+    by_task = proposal.slopes.new_tensor([[values], [slopes]]).unbind()
+    numbers = proposal.slopes.new_tensor([[curvature], [first]]).unbind()
     return BatchLine(
         starts=direction.new_zeros(1, dtype=torch.int64),
         x=x,
-        values=values[None],
+        values=by_task[0],
         resolution=torch.finfo(gradients.values.dtype).eps,
-        scale=proposal.scale[None],
+        scale=proposal.scale.unsqueeze(0),
         direction=direction,
-        slopes=slopes,
-        curvature=curvature,
-        first=torch.full_like(curvature, min(max(_GROWTH * last, last**_RECOVERY), 1.0)),
+        slopes=by_task[1],
+        curvature=numbers[0],
+        first=numbers[1],
+        descends=bool(falling),
         roughness=resolution if resolution > _ROUGH else 0.0,
     )
 
@@ -74,7 +81,9 @@ def objector(line: Line, first_trial: Tensor | None) -> int | None:
 def remember_size(memory: Memory, line: Line, step: Step) -> None:
     # One odd batch must not shorten the steps for long. A search that found nothing has tried all
     # that is shorter, or began too short to move anything, so the next one starts from the top.
-    memory["size"] = torch.where(step.size > 0, step.size.maximum(line.first / _MAX_DROP), 1.0)
+    size = step.size.item()
+    kept = max(size, line.first.item() / _MAX_DROP) if size > 0 else 1.0
+    memory["size"] = step.size if kept == size else torch.full_like(step.size, kept)
 
 
 def take_in_new_tasks(memory: Memory, count: int) -> None:

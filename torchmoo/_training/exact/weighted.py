@@ -5,6 +5,7 @@ task reaches gets that task's gradient whole, so a head never starves.
 """
 
 from dataclasses import dataclass
+from operator import mul
 from typing import Any
 
 import torch
@@ -43,7 +44,7 @@ def task_scale(
         if order == torch.inf:
             return gradients.largest_entries()
         norms = gramian.diagonal().sqrt()
-        if "gradient_size" in memory and memory["gradient_size"].all():
+        if "gradient_size" in memory and all(memory["gradient_size"].tolist()):
             return norms
         # A task that has shared nothing so far is measured on its own parameters.
         unknown = (norms == 0) & (memory.get("gradient_size", norms) == 0)
@@ -70,13 +71,13 @@ def weigh(
 
     With diagonal ``metrics``, do so in and through them.
     """
-    weights = torch.zeros_like(gramian[0])
-    tasks = tasks or sharing_tasks(gradients)
+    count, tasks = gramian.shape[0], tasks or sharing_tasks(gradients)
     if not tasks:
         alone = sorted({task for block in gradients.blocks for task in block.live})
+        weights = gramian.new_zeros(count)
         weights.index_fill_(0, gradients.index(alone), 1 / max(len(alone), 1))
         return Weighted(weights, {}, gramian, gradients.gramian(gradients.blocks).trace().sqrt())
-    index = gradients.index(tasks)
+    index = None if len(tasks) == count else gradients.index(tasks)
 
     def scaled(gramian: Tensor) -> Tensor:
         if metrics is not None:
@@ -87,14 +88,13 @@ def weigh(
         """Solve the problem, if any, in one batch with the plain one that gives the criticality."""
         plain = _among(gramian, index)
         if problem is None or (scale is None and metrics is None):
-            solved = simplex_qp(plain[None])
+            solved = simplex_qp(plain[None]).unbind()
         else:
-            solved = simplex_qp(torch.stack([plain, problem]))
-        steepest = solved[0]
-        return solved[-1], (steepest @ plain @ steepest).clamp_min(0).sqrt()
+            solved = simplex_qp(torch.stack([plain, problem])).unbind()
+        return solved[-1], plain.mv(solved[0]).dot(solved[0]).clamp_min_(0.0).sqrt_()
 
     def combined(chosen: Tensor, criticality: Tensor) -> Weighted:
-        whole = chosen if len(tasks) == len(weights) else weights.index_copy(0, index, chosen)
+        whole = chosen if index is None else gramian.new_zeros(count).index_copy_(0, index, chosen)
         factors = whole if scale is None else whole * scale
         factors = factors.to(gradients.wide if gradients.widened else working_dtype(dtype))
         sums = {block: block.combine(gradients.among(factors, block)) for block in gradients.shared}
@@ -107,20 +107,26 @@ def weigh(
         chosen = _users_weights(weighting, problem, gradients, tasks, scale, dtype)
         return combined(chosen, min_norm(None)[1])
     chosen, criticality = min_norm(problem)
-    lengths = problem.diagonal().sqrt()
-    if (problem @ chosen > _CLEAR_SLOPE * lengths * (lengths @ chosen)).all():
+    if _slopes_are_clear(problem, chosen):
         return combined(chosen, criticality)
 
     gradients.widen()
     gramian = gradients.gramian(gradients.shared)
     result = combined(*min_norm(scaled(gramian)))
     slopes = {block: block.slopes(total.to(dtype)) for block, total in result.shared.items()}
-    result.descends = bool((gradients.total(slopes, 1)[index] > 0).all())
+    result.descends = bool((gradients.total(slopes, 1)[gradients.index(tasks)] > 0).all())
     return result
 
 
-def _among(gramian: Tensor, index: Tensor) -> Tensor:
-    return gramian if len(index) == len(gramian) else gramian[index][:, index]
+def _slopes_are_clear(gramian: Tensor, weights: Tensor) -> bool:
+    parts = gramian.mv(weights), gramian.diagonal().sqrt(), weights
+    slopes, lengths, shares = torch.stack(parts).tolist()
+    least = _CLEAR_SLOPE * sum(map(mul, lengths, shares))
+    return all(slope > least * length for slope, length in zip(slopes, lengths, strict=True))
+
+
+def _among(gramian: Tensor, index: Tensor | None) -> Tensor:
+    return gramian if index is None else gramian[index][:, index]
 
 
 def _users_weights(

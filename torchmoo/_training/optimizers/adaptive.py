@@ -7,14 +7,14 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..._methods.evaluator import Evaluator
-from ..._methods.step_rules.base import Line, Step, StepRule, check_step_rule
+from ..._methods.step_rules.base import Step, StepRule, check_step_rule
 from ..._methods.step_rules.fixed import FixedStep
 from ..._methods.step_rules.nonmonotone import ZhangHager
 from ..._methods.step_rules.wolfe import Wolfe
 from ..._precision import full_precision
 from ..._status import Status
 from ..exact.adaptive_direction import AdaptiveDirection, Proposal, Rates
-from ..exact.batch_line import batch_line, objector, remember_size, take_in_new_tasks
+from ..exact.batch_line import BatchLine, batch_line, objector, remember_size, take_in_new_tasks
 from ..gradients.task_gradients import TaskGradients
 from ..weighting import Weighting
 from .base import check_adam_options
@@ -136,12 +136,12 @@ def _resolution(context: StepContext, gradients: TaskGradients) -> float:
 
 
 def _search(
-    rule: StepRule, context: StepContext, line: Line, proposal: Proposal
+    rule: StepRule, context: StepContext, line: BatchLine, proposal: Proposal
 ) -> tuple[Step, Tensor]:
     """Return the step, and the share of the weight decay that goes with it."""
     objectives, memory = context.objectives, context.memory
     rule.remember(objectives.losses.to(line.values.dtype)[None], memory, context.iteration)
-    if not (line.slopes < 0).any():
+    if not line.descends:
         status = torch.where(proposal.criticality > 0, Status.PRECISION_EXHAUSTED, Status.CONVERGED)
         status = status if any(context.lrs) else status.fill_(Status.STEPPED)
         return Step(torch.zeros_like(line.first), status), line.first

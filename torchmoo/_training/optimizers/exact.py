@@ -102,15 +102,16 @@ class ExactOptimizer(MultiObjectiveOptimizer):
             "memory": context.memory,
         }
         dtype = working_dtype(objectives.losses.dtype)
+        # The copies are ordinary tensors, even of what was computed in inference mode.
         self.info = StepInfo(
             names=task_names(objectives.keys),
             losses=objectives.losses,
-            weights=outcome.weights.to(dtype),
+            weights=outcome.weights.to(dtype, copy=True),
             step_size=size,
             criticality=criticality,
             status=Status(int(status)),
             evaluations=objectives.calls,
-            gramian=outcome.gramian.to(dtype),
+            gramian=outcome.gramian.to(dtype, copy=True),
         )
         return objectives.losses
 
