@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 _WITHOUT_EIGH = {"mps"}
+_NO_CONTEXT = nullcontext()
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
@@ -22,16 +23,19 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """Return a context in which matrix products keep their inputs' precision."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+    return torch.autocast(device.type, enabled=False) if _autocasts(device) else _NO_CONTEXT
 
 
 def autocast_resolution(device: torch.device) -> float:
     """Return the relative precision of autocast's type, or zero where autocast is off."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.finfo(torch.get_autocast_dtype(device.type)).eps
-    return 0.0
+    return torch.finfo(torch.get_autocast_dtype(device.type)).eps if _autocasts(device) else 0.0
+
+
+def _autocasts(device: torch.device) -> bool:
+    kind = device.type
+    return (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(
+        kind
+    )
 
 
 def as_real(tensor: Tensor) -> Tensor:

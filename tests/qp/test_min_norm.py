@@ -237,3 +237,11 @@ def test_a_guessed_support_changes_no_solution(kind, warm):
     gramian = rows @ rows.mT
     start = torch.rand(60, 30, dtype=torch.float64).sub(0.7).relu() if warm else None
     assert kkt_error(gramian, simplex_qp(gramian, start=start)) < accuracy(kind)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("m", "n"), [(4, 2), (10, 12), (30, 5)])
+def test_overwriting_the_gramian_costs_no_accuracy(kind, m, n):
+    rows = jacobians(kind, 60, m, n)
+    gramian = rows @ rows.mT
+    assert kkt_error(gramian, simplex_qp(gramian.clone(), overwrite=True)) < accuracy(kind)

@@ -36,7 +36,7 @@ def pivot_on_signs(
     solution = solved = None
     for number in range(PIVOTING_ROUNDS):
         point, pivots, failure = _on_faces(matrix, rows, target, held)
-        size = torch.linalg.vector_norm(point, 1, 1, True)
+        size = point.abs().sum(1, True)
         following = point.addcmul(size, held, value=-2 * eps / _huge(eps)).le_(0.0)
         settled = torch.equal(following, held)
         last = settled or number == PIVOTING_ROUNDS - 1

@@ -9,7 +9,7 @@ from .sign_pivoting import is_large, pivot_on_signs
 from .untracked import untracked
 
 
-def equilibrate(gramian: Tensor, linear: Tensor | None = None) -> Program:
+def equilibrate(gramian: Tensor, linear: Tensor | None = None, overwrite: bool = False) -> Program:
     """Rescale the variables so that no gradient is longer than one, nor needlessly shorter.
 
     The weights are the program's variables times its ``normal``.
@@ -28,12 +28,13 @@ def equilibrate(gramian: Tensor, linear: Tensor | None = None) -> Program:
     normal = unit.sqrt() / lengths
     if linear is not None:
         linear = (linear * normal / unit).clamp_max(torch.finfo(linear.dtype).max ** 0.25)
-    return Program(divide_both_sides(gramian, lengths), linear, normal)
+    return Program(divide_both_sides(gramian, lengths, overwrite), linear, normal)
 
 
-def divide_both_sides(gramian: Tensor, lengths: Tensor) -> Tensor:
+def divide_both_sides(gramian: Tensor, lengths: Tensor, overwrite: bool = False) -> Tensor:
     """Return the Gramian of the gradients divided by ``lengths``."""
-    return (gramian / lengths.unsqueeze(-1)).div_(lengths.unsqueeze(-2))
+    divide = gramian.div_ if overwrite else gramian.div
+    return divide(lengths.unsqueeze(-1)).div_(lengths.unsqueeze(-2))
 
 
 def simplex_qp(
@@ -43,18 +44,20 @@ def simplex_qp(
     *,
     sigma: float = 0.0,
     solves: Tensor | None = None,
+    overwrite: bool = False,
 ) -> Tensor:
     """Minimize ``w @ gramian @ w / 2 + linear @ w`` on the simplex.
 
     The inputs are finite and outside autograd, of shapes ``(B, m, m)`` and ``(B, m)``. ``start``
-    holds the weights of a nearby problem, and only saves time. See ``solve`` for the rest.
+    holds the weights of a nearby problem, and only saves time. So does ``overwrite``, which gives
+    up the Gramian's memory. See ``solve`` for the rest.
     """
     size = gramian.shape[-1]
     if size == 1:
         return torch.ones_like(gramian[:, 0])
     if size == 2:
         return _on_segment(gramian, linear)
-    weights = _on_simplex(gramian, linear, start, sigma, solves)
+    weights = _on_simplex(gramian, linear, start, sigma, solves, overwrite)
     return weights / weights.sum(-1, keepdim=True)
 
 
@@ -65,8 +68,9 @@ def _on_simplex(
     start: Tensor | None,
     sigma: float,
     solves: Tensor | None,
+    overwrite: bool,
 ) -> Tensor:
-    program = equilibrate(gramian, linear)
+    program = equilibrate(gramian, linear, overwrite)
     assert program.normal is not None
     if linear is not None or sigma > 0:
         return solve(program, start, sigma=sigma, solves=solves) * program.normal
@@ -79,7 +83,12 @@ def _on_simplex(
     solution, solved = pivot_on_signs(matrix, normal, first, solves)
     if not solved.all():
         rows = (~solved).nonzero().squeeze(-1)
-        descend(equilibrate(gramian[rows]), rows, start, solution, solves)
+        if overwrite:
+            rest = program.take(rows)
+            rest.matrix.addcmul_(normal[rows], normal[rows].mT, value=-1)
+        else:
+            rest = equilibrate(gramian[rows])
+        descend(rest, rows, start, solution, solves)
     return solution * program.normal
 
 

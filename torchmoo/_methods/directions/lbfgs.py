@@ -49,12 +49,13 @@ class LBFGSDirection(SecantDirection):
             relative = positive_or(secant.curvatures(point) / overall, earlier)
             if memory["direction.moves"].shape[1] > 1:
                 relative = relative ** (1 - _INERTIA) * earlier**_INERTIA
-        rows = point.jacobian / relative.unsqueeze(-1)
+        spent = None if secant is None or secant.change.dtype != relative.dtype else secant.change
+        rows = torch.div(point.jacobian, relative.unsqueeze(-1), out=spent)
         plain = not isinstance(root, Tensor) and root == 1
         rows = rows if plain else rows.mul_(root)
         metric = _Identity(rows) if initial is None else _InverseMetric(rows, initial, memory)
         gramian = metric.gramian().nan_to_num_(0.0, 0.0, 0.0)
-        weights = simplex_qp(gramian, start=memory.get("direction.weights"))
+        weights = simplex_qp(gramian, start=memory.get("direction.weights"), overwrite=True)
         memory["direction.weights"], memory["direction.relative"] = weights / relative, relative
         direction = metric.against(weights.unsqueeze(1))
         return direction if plain else direction.mul_(root)

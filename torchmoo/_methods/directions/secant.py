@@ -30,15 +30,20 @@ class Secant:
     change: Tensor
 
     def curvatures(self, point: Point) -> Tensor:
-        """Return each objective's s·y / s·s, or ‖y‖ / ‖s‖ where that is not positive."""
+        """Return each objective's s·y / s·s, or ‖y‖ / ‖s‖ where that is not positive.
+
+        This uses up ``change``: with many objectives, fresh memory costs more than the arithmetic.
+        """
         jacobian, change = point.jacobian, self.change
+        along = torch.bmm(self.unit, cast(change, self.unit.dtype).mT).squeeze(1)
         if change.numel() < _LARGE or not self.unit.all():
             # A variable that is held at a bound says nothing, however steep its slope.
             moved = cast(self.unit.sign(), change.dtype)
-            steepness, bend = _lengths(jacobian * moved), _lengths(change * moved)
+            spent = None if change.requires_grad or moved.requires_grad else change
+            bend = _lengths(torch.mul(change, moved, out=spent))
+            steepness = _lengths(torch.mul(jacobian, moved, out=spent))
         else:
             steepness, bend = _lengths(jacobian), _lengths(change)
-        along = torch.bmm(self.unit, cast(change, self.unit.dtype).mT).squeeze(1)
         rise = torch.where(along > 0.0, along, bend)
         reach = (_lengths(point.x, keepdim=True) + 1.0) * _MAX_REACH
         return (rise * self.inverse).maximum(steepness / reach)

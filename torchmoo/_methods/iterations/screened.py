@@ -106,7 +106,7 @@ class ScreenedDescent(Descent):
 @untracked
 def _criticality(jacobian: Tensor, start: Tensor | None) -> Tensor:
     with without_autocast(jacobian.device):
-        weights = simplex_qp(torch.bmm(jacobian, jacobian.mT), start=start)
+        weights = simplex_qp(torch.bmm(jacobian, jacobian.mT), start=start, overwrite=True)
         return torch.linalg.vector_norm(torch.bmm(weights.unsqueeze(1), jacobian), 2, (1, 2))
 
 
