@@ -33,15 +33,16 @@ def bowls(count):
 @pytest.mark.parametrize(
     ("count", "options", "most_operations", "most_reads"),
     [
-        (2, {}, 220, 9),
-        (3, {}, 385, 21),
-        (2, {"method": "steepest", "constraint": moo.Box(-2, 2)}, 385, 13),
+        (2, {}, 150, 6),
+        (3, {}, 200, 10),
+        (2, {"method": "steepest", "constraint": moo.Box(-2, 2)}, 340, 11),
     ],
     ids=["two objectives", "three objectives", "box"],
 )
-def test_operations_in_an_iteration(count, options, most_operations, most_reads):
-    problem = bowls(count)
-    counts = per_iteration(problem, starts(problem, 100), **SETTING | {"max_iter": 6}, **options)
+@pytest.mark.parametrize("cheap", [False, True])
+def test_operations_in_an_iteration(count, options, most_operations, most_reads, cheap):
+    problem, setting = bowls(count), SETTING | {"max_iter": 6, "cheap": cheap}
+    counts = per_iteration(problem, starts(problem, 100), **setting, **options)
     assert counts["views"] + counts["others"] <= most_operations
     assert counts["reads"] <= most_reads
 
