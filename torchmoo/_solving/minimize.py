@@ -69,9 +69,9 @@ def minimize(
         differentiable: Let gradients flow from the result's ``x`` and ``f`` to ``x0`` and to the
             tensors that ``fn`` uses, with the step sizes held constant. Needs ``"steepest"``, and
             memory for every iteration.
-        batched: True promises that ``fn`` takes ``(B, n)`` and treats each row by itself, which is
-            the fastest. False says that it takes one point. By default it is mapped over the
-            points by ``torch.vmap``; if that fails, the final values are checked point by point.
+        batched: True promises that ``fn`` takes ``(B, n)`` and treats each row by itself, which
+            makes calls quickest. False says that it takes one point. By default it is mapped over
+            the points by ``torch.vmap``; if that fails, the final values are checked one by one.
         bounds: A box to stay in besides any constraint, in a form that ``pareto_front`` takes.
         maximize: The objectives to maximize: True for all, a bool for each, or their names or
             positions from 0. Values are reported as the function gives them.

@@ -20,7 +20,8 @@ class Result:
             constraints that are functions, the norm of the residual of the KKT conditions.
         status: ``Status`` codes. ``Status(int(code)).message`` explains one.
         iterations: Steps taken.
-        function_evaluations: Counted per objective, so one call of the function counts m.
+        function_evaluations: Counted per objective, so one call of the function counts m. Trials
+            that a ``cheap`` function got in vain are left out.
         gradient_evaluations: Counted per objective. A Hessian counts as n gradients.
         direction_evaluations: Direction subproblems solved.
         method: The name of the method that ran.
@@ -28,7 +29,8 @@ class Result:
         maximize: For each objective, whether it was maximized.
         violation: The largest excess over ``Inequalities`` and ``Equalities``, in their own units.
         feasible: Whether that is within their tolerances. Metrics and plots leave out the rest.
-        evaluations: At how many points the function was evaluated in all, with finite differences.
+        evaluations: At how many points the function was evaluated in all, with finite differences
+            and with the trials in vain.
     """
 
     x: Tensor
