@@ -215,3 +215,31 @@ def test_the_small_classic_problems_converge(method):
             starts = problem.sample(3, seed=0)
             result = moo.minimize(problem, starts, method, normalize="initial", tol=3.86e-4)
             assert result.converged.all(), (problem, result)
+
+
+def test_lbfgs_keeps_its_metric_through_hundreds_of_nonconvex_steps():
+    problem = moo.problems.QV1()
+    x0 = torch.rand(500, problem.n, dtype=torch.float64) * 10 - 5
+    result = moo.minimize(problem, x0, "lbfgs", tol=4e-4, max_iter=5000)
+    assert result.converged.all() and result.iterations.max() > 300
+
+
+@pytest.mark.parametrize("drift", [1e30, 1e200])
+def test_lbfgs_resumes_from_a_history_of_any_scale(drift):
+    stiffness = torch.logspace(0, 3, 12, dtype=torch.float64)
+    x = torch.full((12,), 3.0, dtype=torch.float64, requires_grad=True)
+
+    def bowls():
+        return [(stiffness * (x - center).square()).sum() for center in (0, 0.01)]
+
+    optimizer = moo.LBFGS([x])
+    for _ in range(4):
+        optimizer.step(bowls)
+    state = optimizer.state_dict()
+    memory = state["state"]["torchmoo"]["memory"]
+    for name, power in (("relative", 1), ("weights", -1), ("changes", -1)):
+        memory[f"direction.{name}"] = memory[f"direction.{name}"] * drift**power
+    optimizer.load_state_dict(state)
+    for _ in range(150):
+        optimizer.step(bowls)
+    assert (x - x.mean()).abs().max() < 1e-3  # steepest descent needs thousands of steps

@@ -25,6 +25,9 @@ class LBFGSDirection(SecantDirection):
 
     One metric cannot suit objectives that curve by different amounts, and the sharpest would set
     the step for all. So each row of J is first divided by its curvature relative to that sum's.
+
+    A factor moved from those curvatures into H changes no direction. It is chosen to make the
+    initial metric the identity: left free, it drifts on nonconvex problems until H overflows.
     """
 
     takes_constraints = False
@@ -42,18 +45,19 @@ class LBFGSDirection(SecantDirection):
     def _direction(self, point: Point, root: float | Tensor, memory: Memory) -> Tensor:
         secant = self.secant(point, memory)
         if secant is None:
-            relative, initial = first_curvatures(point), None
+            relative = first_curvatures(point)
         else:
-            overall, initial = self._learn(point.jacobian, secant, memory)
+            overall, factor = self._learn(point.jacobian, secant, memory)
             earlier = memory["direction.relative"]
             relative = positive_or(secant.curvatures(point) / overall, earlier)
             if memory["direction.moves"].shape[1] > 1:
                 relative = relative ** (1 - _INERTIA) * earlier**_INERTIA
+            relative = relative.mul_(factor)
         spent = None if secant is None or secant.change.dtype != relative.dtype else secant.change
         rows = torch.div(point.jacobian, relative.unsqueeze(-1), out=spent)
         plain = not isinstance(root, Tensor) and root == 1
         rows = rows if plain else rows.mul_(root)
-        metric = _Identity(rows) if initial is None else _InverseMetric(rows, initial, memory)
+        metric = _Identity(rows) if secant is None else _InverseMetric(rows, memory)
         gramian = metric.gramian().nan_to_num_(0.0, 0.0, 0.0)
         weights = simplex_qp(gramian, start=memory.get("direction.weights"), overwrite=True)
         memory["direction.weights"], memory["direction.relative"] = weights / relative, relative
@@ -63,7 +67,8 @@ class LBFGSDirection(SecantDirection):
     def _learn(self, jacobian: Tensor, secant: Secant, memory: Memory) -> tuple[Tensor, Tensor]:
         """Add the last move to the history, scaled to length one.
 
-        Return the weighted sum's curvature along it, and the initial metric s·y / y·y.
+        Return the weighted sum's curvature along it, and y·y / s·y, by which the changes in the
+        history have been divided.
         """
         weights = (memory["direction.weights"] * secant.inverse).unsqueeze(1)
         change = torch.bmm(weights, cast(secant.change, weights.dtype))
@@ -80,8 +85,11 @@ class LBFGSDirection(SecantDirection):
                 pairs = torch.cat([memory[name], pairs], 1)
             excess = pairs.shape[1] - self.history_size
             memory[name] = pairs.narrow(1, excess, self.history_size) if excess > 0 else pairs
-        initial = curvature.unsqueeze(-1) / torch.bmm(change, change.mT)
-        return curvature, initial.nan_to_num_(1.0, 1.0)
+        factor = (change * change).sum(-1).div_(curvature).nan_to_num_(1.0, 1.0)
+        # The square can vanish in the history of an old checkpoint, whose factor has drifted.
+        factor.clamp_min_(torch.finfo(factor.dtype).tiny ** 0.25)
+        memory["direction.changes"].div_(factor.unsqueeze(-1))
+        return curvature, factor
 
 
 class _Identity:
@@ -104,8 +112,7 @@ class _InverseMetric:
     the second.
     """
 
-    def __init__(self, rows: Tensor, initial: Tensor, memory: Memory) -> None:
-        self.initial = initial
+    def __init__(self, rows: Tensor, memory: Memory) -> None:
         self.moves = cast(memory["direction.moves"], rows.dtype)
         self.changes = changes = cast(memory["direction.changes"], rows.dtype)
         columns = self.moves.mT
@@ -115,11 +122,11 @@ class _InverseMetric:
         self.first = torch.linalg.solve_triangular(
             self.products, torch.bmm(rows, columns), upper=False, left=False
         )
-        self.curved = self.first * (curvatures.unsqueeze(1) / initial)
+        self.curved = self.first * curvatures.unsqueeze(1)
         self.inner = rows.baddbmm_(self.first, changes, alpha=-1)
 
     def gramian(self) -> Tensor:
-        """Return J H Jᵀ, up to a factor."""
+        """Return J H Jᵀ."""
         return torch.bmm(self.inner, self.inner.mT).baddbmm_(self.curved, self.first.mT)
 
     def against(self, weights: Tensor) -> Tensor:
@@ -127,4 +134,4 @@ class _InverseMetric:
         inner = torch.bmm(weights, self.inner)
         residual = torch.bmm(weights, self.curved).baddbmm_(inner, self.changes.mT, alpha=-1)
         second = torch.linalg.solve_triangular(self.products.mT, residual, upper=True, left=False)
-        return inner.baddbmm_(second, self.moves, beta=-1, alpha=-1).mul_(self.initial)
+        return inner.baddbmm_(second, self.moves, beta=-1, alpha=-1)
