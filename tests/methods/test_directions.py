@@ -219,8 +219,7 @@ def test_the_small_classic_problems_converge(method):
 
 def test_lbfgs_keeps_its_metric_through_hundreds_of_nonconvex_steps():
     problem = moo.problems.QV1()
-    x0 = torch.rand(500, problem.n, dtype=torch.float64) * 10 - 5
-    result = moo.minimize(problem, x0, "lbfgs", tol=4e-4, max_iter=5000)
+    result = moo.minimize(problem, problem.sample(500), "lbfgs", tol=4e-4, max_iter=5000)
     assert result.converged.all() and result.iterations.max() > 300
 
 
