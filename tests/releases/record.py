@@ -44,6 +44,67 @@ def three_steps(optimizer):
     return x.detach().clone()
 
 
+def _with_balancer(parameters, attached):
+    balance = moo.Balancer(parameters, priorities={"a": 2}, unbalanced=["decay"])
+    adam = torch.optim.Adam(parameters, 0.01)
+    return [balance.attach(adam)] if attached else [adam, balance], (adam, balance)
+
+
+def _with_balanced_descent(parameters):
+    optimizer = moo.BalancedDescent(parameters, priorities={"a": 2}, unbalanced=["decay"])
+    return [optimizer], (optimizer, None)
+
+
+# Each takes the parameters, and gives the objects to save, and the optimizer with its balancer.
+BALANCED = {
+    "Balancer": lambda p: _with_balancer(p, attached=False),
+    "Balancer, attached": lambda p: _with_balancer(p, attached=True),
+    "BalancedDescent": _with_balanced_descent,
+}
+
+
+def regression_losses(w):
+    """Three tasks in different units, of which one comes under an integer key, and a penalty."""
+    x = torch.arange(48, dtype=torch.float64).square().sin().view(12, 4)
+    errors = (x @ w.T - x[:, :3].cos() - x[:, 1:]).square().mean(0)
+    return {"a": errors[0], "b": 100 * errors[1], 7: errors[2], "decay": 1e-3 * w.square().sum()}
+
+
+def balanced_steps(optimizer, balance, steps):
+    (w,) = optimizer.param_groups[0]["params"]
+    for _ in range(steps):
+        if balance is None:
+            optimizer.step(lambda: regression_losses(w))
+        else:
+            optimizer.zero_grad()
+            balance(regression_losses(w)).backward()
+            optimizer.step()
+    return w.detach().clone()
+
+
+def _record_balanced(folder):
+    states, pickles = {}, {}
+    for name, build in BALANCED.items():
+        saved, run = build([torch.zeros(3, 4, dtype=torch.float64, requires_grad=True)])
+        w = balanced_steps(*run, 30)
+        pickles[name] = pickle.dumps(run)
+        stored = pickle.loads(pickle.dumps([part.state_dict() for part in saved]))
+        states[name] = {"w": w, "states": stored, "next": balanced_steps(*run, 1)}
+    torch.save(states, folder / "balanced_states.pt")
+    (folder / "balanced.pickle").write_bytes(pickle.dumps(pickles))
+
+
+def _record_fronts(folder):
+    x = torch.tensor([[0.0], [0.5], [2.0]], dtype=torch.float64)
+    f, extras = torch.cat([x, x**2], 1), {"violation": [0, 0, 0.5], "evaluations": 12}
+    front = moo.Front(x, f, ["gain", "cost"], maximize=["gain"], **extras)
+    front.save(folder / "maximized.csv")
+    front.save(folder / "maximized.npz")
+    model = moo.learn_front(moo.problems.MOP2(), steps=20, seed=0, progress=False)
+    model.save(folder / "front_model.pt")
+    torch.save(model(torch.eye(2) + 0.5), folder / "front_model_points.pt")
+
+
 def arguments_of(function):
     """Return each argument's name, kind and default. Defaults that are objects have no value."""
     plain = (bool, int, float, str, tuple, type(None))
@@ -111,6 +172,8 @@ def record(folder):
     result = moo.minimize(problem, problem.sample(3, seed=0))
     objects = {"front": front, "point": front.knee(), "result": result, "problem": problem}
     (folder / "objects.pickle").write_bytes(pickle.dumps(objects))
+    _record_balanced(folder)
+    _record_fronts(folder)
 
 
 if __name__ == "__main__":

@@ -6,14 +6,27 @@ from pathlib import Path
 
 import pytest
 import torch
-from releases.record import OPTIMIZERS, public_names, three_steps
+from releases.record import (
+    BALANCED,
+    OPTIMIZERS,
+    balanced_steps,
+    public_names,
+    regression_losses,
+    three_steps,
+)
 
 import torchmoo as moo
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
+def releases_with(file):
+    folders = [folder for folder in RELEASES if (folder / file).exists()]
+    assert folders
+    return pytest.mark.parametrize("release", folders, ids=lambda folder: folder.name)
+
+
+@releases_with("names.json")
 def test_the_public_names_take_their_old_arguments(release):
     present = public_names()
     for name, old in json.loads((release / "names.json").read_text("utf-8")).items():
@@ -29,6 +42,7 @@ def test_the_public_names_take_their_old_arguments(release):
         assert all(len(added) == 3 or "VAR" in added[1] for added in new.values()), name
 
 
+@releases_with("optimizer_states.pt")
 def test_state_dicts_resume(release):
     for name, saved in torch.load(release / "optimizer_states.pt").items():
         optimizer = OPTIMIZERS[name]([saved["x"].requires_grad_()])
@@ -36,6 +50,7 @@ def test_state_dicts_resume(release):
         torch.testing.assert_close(three_steps(optimizer), saved["later"], msg=name)
 
 
+@releases_with("optimizers.pickle")
 def test_pickled_optimizers_resume(release):
     states = torch.load(release / "optimizer_states.pt")
     for name, stored in pickle.loads((release / "optimizers.pickle").read_bytes()).items():
@@ -45,6 +60,7 @@ def test_pickled_optimizers_resume(release):
         torch.testing.assert_close(three_steps(optimizer), states[name]["later"], msg=name)
 
 
+@releases_with("objects.pickle")
 def test_fronts_and_results_open(release):
     objects = pickle.loads((release / "objects.pickle").read_bytes())
     files = [moo.Front.load(release / f"front.{suffix}") for suffix in ("csv", "npz")]
@@ -55,3 +71,45 @@ def test_fronts_and_results_open(release):
     result = objects["result"]
     assert isinstance(result, moo.Result) and "3 of 3 starts converged" in repr(result)
     torch.testing.assert_close(objects["problem"](result.x), result.f)
+
+
+def assert_trains_on(run, saved):
+    """The next step has the stored weights and moments. Later ones follow today's rule."""
+    torch.testing.assert_close(balanced_steps(*run, 1), saved["next"])
+    before, after = map(regression_losses, (saved["w"], balanced_steps(*run, 100)))
+    assert all(after[task] < before[task] for task in ("a", "b", 7))
+    assert (run[1] or run[0]).info.names == ("a", "b", "7", "decay")
+
+
+@releases_with("balanced_states.pt")
+@pytest.mark.parametrize("name", BALANCED)
+def test_balanced_states_train_on(release, name):
+    saved = torch.load(release / "balanced_states.pt")[name]
+    parts, run = BALANCED[name]([saved["w"].clone().requires_grad_()])
+    for part, state in zip(parts, saved["states"], strict=True):
+        part.load_state_dict(state)
+    assert_trains_on(run, saved)
+
+
+@releases_with("balanced.pickle")
+@pytest.mark.parametrize("name", BALANCED)
+def test_pickled_balancers_train_on(release, name):
+    run = pickle.loads(pickle.loads((release / "balanced.pickle").read_bytes())[name])
+    assert_trains_on(run, torch.load(release / "balanced_states.pt")[name])
+
+
+@releases_with("maximized.csv")
+@pytest.mark.parametrize("suffix", ["csv", "npz"])
+def test_fronts_keep_their_senses_and_violations(release, suffix):
+    front = moo.Front.load(release / f"maximized.{suffix}")
+    assert front.f.tolist() == [[0, 0], [0.5, 0.25], [2, 4]] and front.names == ("gain", "cost")
+    assert list(front.maximize) == [True, False]
+    if suffix == "npz":  # a table holds the points alone
+        assert front.violation.tolist() == [0, 0, 0.5] and front.evaluations == 12
+
+
+@releases_with("front_model.pt")
+def test_front_models_give_their_old_points(release):
+    model = moo.FrontModel.load(release / "front_model.pt")
+    expected = torch.load(release / "front_model_points.pt")
+    torch.testing.assert_close(model(torch.eye(2) + 0.5), expected, rtol=1e-4, atol=1e-5)
