@@ -54,6 +54,15 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
         raise ValueError(f"{name} must be one of {listed}, but got {value!r}.{hint}")
 
 
+def check_format(stored: str, found: int, newest: int) -> None:
+    """Refuse what a later release has stored."""
+    if found > newest:
+        raise ValueError(
+            f"{stored} has format {found}, but this torchmoo reads formats up to {newest}. "
+            "Upgrade torchmoo."
+        )
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that proposes the choice nearest to a mistyped word, or nothing."""
     spellings = {choice.lower(): choice for choice in choices}

@@ -155,6 +155,8 @@ def _step_scalars(info: StepInfo) -> dict[str, float]:
         **_named("weight", info.names, info.weights),
         **_named("gradient_norm", info.names, norms),
         **pairs,
+        **{f"level/{name}": level for name, level in info.levels.items()},
+        **{f"multiplier/{name}": float(value) for name, value in info.multipliers.items()},
         "step/criticality": info.criticality,
         "step/step_size": info.step_size,
         "step/evaluations": info.evaluations,

@@ -66,10 +66,16 @@ def test_the_accuracy_benchmark(quick):
 def test_the_training_benchmark(quick, capsys):
     results = bench_training.main(quick)
     assert list(results) == bench_training.QUICK
-    scores = torch.tensor([[r["scores"] for r in row.values()] for row in results.values()])
-    assert scores.shape == (2, len(quality.METHODS) + 1, 1) and scores.isfinite().all()
+    scores = torch.tensor([[r["test"] for r in row.values()] for row in results.values()])
+    assert scores.shape == (2, len(quality.METHODS), 1) and scores.isfinite().all()
     printed = capsys.readouterr().out
-    assert all(title in printed for title in ("Seen: verdicts", "Time over Adam's", "Peak MiB"))
+    assert all(title in printed for title in ("| All (2) |", "Time over Adam's", "Peak MiB"))
+
+
+def test_the_ablation_and_the_levels_benchmark(quick, capsys):
+    bench_training.main([*quick, "--only", "ablation", "levels", "--benchmarks", "inverse"])
+    printed = capsys.readouterr().out
+    assert "| no QP | 1." in printed and "| `at_most` |" in printed
 
 
 @pytest.mark.parametrize("best", quality.RATES)
@@ -77,7 +83,9 @@ def test_tuning_follows_the_scores_past_the_first_rates(best):
     assert quality.tuned_rate(lambda lr: abs(math.log(lr / best))) == best
 
 
-@pytest.mark.parametrize("name", ["Helmholtz 2", "wave", "Kovasznay", "Burgers"])
+@pytest.mark.parametrize(
+    "name", ["Helmholtz 2", "wave", "Kovasznay", "Burgers", "advection", "soliton", "eikonal"]
+)
 def test_each_equations_solution_satisfies_its_losses(name):
     equation = catalogue.load(name)
 

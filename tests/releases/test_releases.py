@@ -18,6 +18,7 @@ from releases.record import (
 import torchmoo as moo
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.json"))
+pytestmark = pytest.mark.filterwarnings("ignore:.*written with the factor")
 
 
 def releases_with(file):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_integer
+from .._checks import check_format, check_integer
 from .._constraints.sets import Box, Constraint
 from .._files import atomic_write
 from .._solving.front.front import Front
@@ -141,9 +141,5 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise ValueError(advice) from error
     if not isinstance(stored, dict) or stored.get("kind") != _KIND:
         raise ValueError(advice)
-    if stored["format"] > FORMAT:
-        raise ValueError(
-            f"{path} has format {stored['format']}, but this torchmoo reads formats up to "
-            f"{FORMAT}. Upgrade torchmoo."
-        )
+    check_format(str(path), stored["format"], FORMAT)
     return stored

@@ -1,6 +1,6 @@
 """The record of one step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -28,6 +28,8 @@ class StepInfo:
         gramian: The inner products of the unscaled gradients, ``(m, m)``. ``AdaptiveDescent`` and
             ``backward`` take them over the shared parameters. ``SUMOPT`` does not compute every
             gradient after its first step, and gives NaN.
+        levels: The levels of ``at_most``, by name.
+        multipliers: The weights of the losses that have a level, by name: zero while it is slack.
     """
 
     names: tuple[str, ...]
@@ -38,3 +40,8 @@ class StepInfo:
     status: Status
     evaluations: int
     gramian: Tensor
+    levels: dict[str, float] = field(default_factory=dict)
+    multipliers: dict[str, Tensor] = field(default_factory=dict)
+
+    def __setstate__(self, stored: dict[str, object]) -> None:
+        vars(self).update({"levels": {}, "multipliers": {}} | stored)

@@ -18,6 +18,7 @@ from torch.utils.checkpoint import checkpoint
 import torchmoo as moo
 
 WHOLE, HALVES = torch.arange(16), torch.arange(16).split(8)
+LEVEL = {"b": 0.1}
 
 
 def new_net():
@@ -35,8 +36,8 @@ def scaled(losses):
     return {"a": 1000 * losses[0], "b": losses[1], "c": losses[2]}
 
 
-def with_balancer(net, rows, microbatches=1, tasks=scaled):
-    balance = moo.Balancer(net.parameters())
+def with_balancer(net, rows, microbatches=1, tasks=scaled, **options):
+    balance = moo.Balancer(net.parameters(), balanced=["a"], **options)
     sgd = balance.attach(torch.optim.SGD(net.parameters(), 1e-4))
     for _ in range(15):
         sgd.zero_grad()
@@ -44,12 +45,13 @@ def with_balancer(net, rows, microbatches=1, tasks=scaled):
             with getattr(net, "no_sync", nullcontext)() if index < microbatches else nullcontext():
                 (balance(tasks(net(part))) / microbatches).backward()
         sgd.step()
-    weights = balance.state_dict()["statistics"]["weight"]
+    state = balance.state_dict()
+    weights = torch.cat([state["statistics"]["weight"], state["multipliers"]["value"]])
     return flat([weights, *(getattr(p, "full_tensor", p.detach)() for p in net.parameters())])
 
 
 def with_descent(net, rows, max_side, tasks=scaled):
-    optimizer = moo.BalancedDescent(net.parameters(), 1.0, max_side=max_side)
+    optimizer = moo.BalancedDescent(net.parameters(), 1.0, max_side=max_side, balanced=["a"])
     for _ in range(15):
         losses = optimizer.step(lambda: tasks(net(rows)))
     return flat([losses, *net.parameters()])
@@ -105,6 +107,7 @@ def main(folder):
     results = {
         "DDP": with_balancer(ddp(), rows),
         "DDP, accumulated": with_balancer(ddp(), rows, 2),
+        "DDP, level": with_balancer(ddp(), rows, 2, at_most=LEVEL),
         "FSDP2": with_balancer(sharded(new_net()), rows),
         "FSDP2, root only": with_balancer(sharded(new_net(), parts=False), rows),
         "FSDP2, accumulated": with_balancer(sharded(new_net()), rows, 2),

@@ -13,7 +13,7 @@ from torch import nn
 import torchmoo as moo
 from torchmoo._training.balancing.sketch import Sketcher
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
 
 def train(net, balance, steps, losses=None, optimizer=None):
@@ -68,21 +68,29 @@ def test_the_sketch_of_a_large_model_keeps_lengths_and_angles(kind):
     torch.testing.assert_close(sketches @ sketches.T, rows @ rows.T, rtol=0.14, atol=0)
 
 
+@pytest.mark.parametrize("width", [1024, 4096, 8192])
+def test_the_sketch_keeps_the_length_of_one_column(width):
+    gradient = torch.zeros(600, width)
+    gradient[:, 5] = torch.randn(600)
+    sketch = Sketcher([gradient], torch.device("cpu"))([(0, gradient)])
+    torch.testing.assert_close(sketch.norm(), gradient.norm(), rtol=0.07, atol=0)
+
+
 @pytest.mark.parametrize("scales", [(1, 1, 1), (1e6, 1, 1e-3), (1e-4, 1e-4, 1e-6)])
-def test_the_scalar_and_its_gradient_stay_near_the_plain_sums_size(scales):
+def test_the_gradient_is_no_longer_than_the_plain_sums_and_not_far_shorter(scales):
     net = Net(samples=256)
-    balance, optimizer = moo.Balancer(net.parameters()), torch.optim.Adam(net.parameters(), 0.003)
+    balance = moo.Balancer(net.parameters(), balanced=[0, 1, 2])
+    optimizer = torch.optim.Adam(net.parameters(), 0.003)
     ratios = []
     for _ in range(200):
         losses = [s * loss for s, loss in zip(scales, net(torch.randint(256, (64,))), strict=True)]
         plain = gradient_rows([sum(losses)], list(net.parameters()))
         optimizer.zero_grad()
-        (total := balance(losses)).backward()
-        ratios.append(
-            [float((total / sum(losses)).detach()), grads(net.parameters()).norm() / plain.norm()]
-        )
+        balance(losses).backward()
+        ratios.append(grads(net.parameters()).norm() / plain.norm())
         optimizer.step()
-    assert (torch.tensor(ratios).log().abs().quantile(0.9, dim=0) < math.log(3)).all()
+    # The rule aims at no less than 0.4 of the summed lengths, and three of them may cancel.
+    assert 0.4 / 3 < torch.tensor(ratios).median() < 1.2
 
 
 def test_only_measuring_steps_differentiate_or_read():
@@ -136,7 +144,7 @@ def test_every_form_of_the_losses_gives_the_same_run():
 
 def test_tasks_that_take_turns_or_come_late_are_all_balanced():
     net = Net()
-    balance = moo.Balancer(net.parameters(), every=10)
+    balance = moo.Balancer(net.parameters(), every=10, balanced=["a", "c"])
 
     def losses(step):
         a, b, c = net()
@@ -206,10 +214,10 @@ def test_a_state_that_does_not_fit_is_refused():
     net = Net()
     balance = moo.Balancer(net.parameters())
     state = balance.state_dict()
-    assert state["format"] == 1
+    assert state["format"] == 2
     others = moo.Balancer(Net(width=3).parameters()).state_dict()
     for given, message in [
-        (state | {"format": 2}, "Upgrade"),
+        (state | {"format": 3}, "Upgrade"),
         ({}, "not a Bal"),
         (others, "shapes"),
     ]:
@@ -231,6 +239,9 @@ def test_bad_arguments_say_what_to_do():
         (lambda: moo.Balancer([x], priorities={"a": 0}), "above 0"),
         (lambda: moo.Balancer([x], priorities=3), "dict by task name"),
         (lambda: moo.Balancer([x], priorities={"a": 2}, unbalanced="a"), "cannot be unbalanced"),
+        (lambda: moo.Balancer([x], at_most={0: 1}, priorities=[2]), "name it in one of the two"),
+        (lambda: moo.Balancer([x], at_most=0.25), "dict of levels"),
+        (lambda: moo.Balancer([x], at_most={"kl": math.inf}), "finite number"),
         (lambda: moo.Balancer([x], every=0), "at least 1"),
         (lambda: moo.Balancer([x], weighting=moo.weightings.Preference([1, 2])), "priorities"),
         (lambda: moo.Balancer([x], weighting=lambda _: x[:1])(list(x)), "one weight for each"),
@@ -255,14 +266,6 @@ def test_a_name_that_never_comes_is_reported():
     with pytest.warns(RuntimeWarning, match="unbalanced names 'decay'"):
         for _ in range(130):
             balance({"main": x[0]})
-
-
-def test_a_stall_names_the_task_that_causes_it():
-    x = parameter([0.0])
-    balance = moo.Balancer([x])
-    with pytest.warns(RuntimeWarning, match=r"'fit' has made no progress.*unbalanced=\['anchor'\]"):
-        for _ in range(300):  # the large units of "fit" are taken out, and the two then cancel
-            balance({"fit": 1e4 * (x - 1).square().sum(), "anchor": (x + 1).square().sum()})
 
 
 def test_a_copy_of_an_attached_balancer_still_learns():

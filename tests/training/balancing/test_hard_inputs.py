@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 import torchmoo as moo
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:.*written with the factor")
 both_routes = pytest.mark.parametrize("route", ["Balancer", "BalancedDescent"])
 
 
@@ -129,17 +129,15 @@ def test_the_losses_of_samples_train_as_their_mean_does_with_a_warning(route):
     assert (net(x).argmax(-1) == y).float().mean() > 0.9
 
 
-@pytest.mark.parametrize(
-    ("route", "options"), [("BalancedDescent", {}), ("Balancer", {"priorities": {1: 1e3}})]
-)
-def test_a_loss_in_tiny_units_on_a_full_batch(route, options):
-    """Its gradient is as steady as a regulariser's, so under Adam it needs the manual's remedy."""
+@both_routes
+def test_a_loss_in_tiny_units_on_a_full_batch(route):
+    """Its gradient is as steady as a regularizer's, but so is the other task's."""
     x = torch.randn(256, 8)
     y = (1.5 * x @ torch.linalg.qr(torch.randn(8, 2))[0]).sin()
     errors, start = [], nn.Sequential(nn.Linear(8, 16), nn.Tanh(), nn.Linear(16, 2))
     for name in ("sum", route):
         net = copy.deepcopy(start)
-        step = stepper(name, net.parameters(), **options)
+        step = stepper(name, net.parameters())
         for _ in range(400):
             step(lambda net=net: torch.tensor([1, 1e-4]) * (net(x) - y).square().mean(0))
         errors.append((net(x) - y).square().mean())

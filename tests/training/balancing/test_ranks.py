@@ -21,6 +21,12 @@ def test_a_balancer_gives_the_run_of_one_process(ranks, case):
     torch.testing.assert_close(ranks[0][case], worker.with_balancer(worker.new_net(), worker.WHOLE))
 
 
+def test_the_ranks_share_the_multiplier_of_the_whole_batch(ranks):
+    expected = worker.with_balancer(worker.new_net(), worker.WHOLE, at_most=worker.LEVEL)
+    assert ranks[0]["DDP, level"].equal(ranks[1]["DDP, level"]) and expected[3] > 0
+    torch.testing.assert_close(ranks[0]["DDP, level"], expected)
+
+
 @pytest.mark.parametrize("case", ["descent, bare", "descent, DDP"])
 def test_balanced_descent_gives_the_run_of_one_process(ranks, case):
     expected = worker.with_descent(worker.new_net(), worker.WHOLE, 0)

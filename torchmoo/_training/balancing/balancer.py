@@ -12,20 +12,23 @@ from torch.optim import Optimizer
 from ..gradients.distributed import is_flattened
 from ..gradients.losses import Losses
 from ..gradients.parameters import listed
+from ..hosts import stepping_optimizer
 from ..info import StepInfo
 from ..weighting import Weighting
+from .adjustable import Adjustable
+from .roles import Levels, Priorities, Roles
 from .state import BalancerState
-from .tasks import Priorities, scalars, stacked
+from .tasks import scalars, stacked
 from .weights import TaskWeights, Weighed
 
-_KEY = "torchmoo_balancer"
+_KEY, _FOLLOWERS = "torchmoo_balancer", "torchmoo_followers"
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
 
 
-class Balancer:
+class Balancer(Adjustable):
     """Turn several losses into one, with weights that need no tuning.
 
-    Calling it returns a weighted sum of about the plain sum's size, to train on as on any loss. On
+    Calling it returns a weighted sum, to train on as on any loss and at the same rate. On
     a few measuring steps it also takes each task's gradient and updates the weights. The other
     steps cost no more than the sum, and read nothing from the device.
 
@@ -36,7 +39,11 @@ class Balancer:
     Args:
         params: The model's parameters. Under FSDP2, take them after ``fully_shard``.
         priorities: A factor on some tasks' weights, as a dict by name or a list by position.
-        unbalanced: The names or positions of losses that are added just as they are.
+        unbalanced: The names or positions of penalties: losses that are added just as they are.
+        at_most: A level for some losses, as a dict by name or position. Each is kept at or below
+            its level by a multiplier, and is not lowered any further.
+        balanced: The names or positions of losses that are tasks, although they look like
+            penalties. They draw no warning, and are raised even if they join late.
         every: The number of steps between measurements, after a dense start. The default is five
             per task, and at least 16.
         weighting: Replaces the min-norm QP; see ``torchmoo.weightings``. It gets the running
@@ -46,7 +53,7 @@ class Balancer:
     Example:
         >>> w = torch.zeros(2, requires_grad=True)
         >>> balance = Balancer([w])
-        >>> loss = balance({"near": (w - 1).square().sum(), "far": 100 * (w - 2).square().sum()})
+        >>> loss = balance({"near": (w - 1).square().sum(), "far": (10 * w - 20).square().sum()})
         >>> loss.backward()
         >>> balance.info.names
         ('near', 'far')
@@ -58,14 +65,15 @@ class Balancer:
         *,
         priorities: Priorities | None = None,
         unbalanced: Iterable[str | int] = (),
+        at_most: Levels | None = None,
+        balanced: Iterable[str | int] = (),
         every: int | None = None,
         weighting: Weighting | None = None,
         process_group: Any = None,
     ) -> None:
-        self._weights = TaskWeights(
-            _checked(params), priorities, unbalanced, every, weighting, process_group
-        )
-        self._attached = False
+        roles = Roles.checked(priorities, at_most, unbalanced, balanced)
+        self._weights = TaskWeights(_checked(params), roles, every, weighting, process_group)
+        self._attached = self._in_closure = False
         self._last: Weighed | None = None
 
     def __call__(self, losses: Losses) -> Tensor:
@@ -83,8 +91,23 @@ class Balancer:
             self._weights.notices.check_positions(len(losses))  # type: ignore[arg-type]
         self._last = weighed._replace(losses=weighed.losses.detach())
         if not self._attached:
-            self._weights.end_step()
+            self._end_call()
         return weighed.total()
+
+    def _end_call(self) -> None:
+        """A call is a step, unless an optimizer's step makes it, as L-BFGS does many times over."""
+        optimizer = stepping_optimizer()
+        self._in_closure = optimizer is not None
+        if optimizer is None:
+            self._weights.end_step()
+        elif self not in (followers := vars(optimizer).setdefault(_FOLLOWERS, [])):
+            followers.append(self)
+            optimizer.register_step_post_hook(self._after_closures)
+
+    def _after_closures(self, *_: object) -> None:
+        if self._in_closure:
+            self._in_closure = False
+            self._weights.end_step()
 
     @property
     def info(self) -> StepInfo | None:
@@ -148,7 +171,7 @@ class Balancer:
         self._last = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_attached": False}  # a copy of an optimizer has no hooks
+        return vars(self) | {"_attached": False, "_in_closure": False}  # a copy has no hooks
 
     def _shapes(self) -> list[list[int]]:
         return [list(parameter.shape) for parameter in self._weights.meter.parameters]

@@ -56,21 +56,25 @@ class WeightedBatch:
             part = self._weights.weigh(losses, repeat=bool(parts))
             if not (parts or isinstance(losses, Mapping)):
                 self._weights.notices.check_positions(len(losses))
-            if (total := part.total()).requires_grad:
-                self._add(self._gradients_of(total, retain=False))
-            parts.append(part._replace(losses=part.losses.detach()))
+            values = part.losses.detach()
+            if part.losses.requires_grad:
+                # A NaN loss sends NaN back, which reaches the parameters unless its mean was empty.
+                self._add(self._gradients_of(part.losses, part.weights + 0 * values))
+            parts.append(part._replace(losses=values))
         if not parts:
             raise ValueError(
                 "The losses are empty. Yield scalar losses, or lists or dicts of them."
             )
         self.losses = self._own = parts[0] if len(parts) == 1 else self._joined(parts)
-        self.total = self.losses.total()
+        self._parts, self.total = parts, (self.losses.losses * self.losses.weights).nansum()
 
-    def _gradients_of(self, loss: Tensor, retain: bool) -> passes.Gradients:
+    def _gradients_of(
+        self, loss: Tensor, cotangent: Tensor | None = None, retain: bool = False
+    ) -> passes.Gradients:
         through_grad = self._weights.meter.through_grad
         with without_autocast(loss.device):
             return passes.gradients(
-                loss, None, self._parameters, retain=retain, through_grad=through_grad
+                loss, cotangent, self._parameters, retain=retain, through_grad=through_grad
             )
 
     def _add(self, gradients: passes.Gradients) -> None:
@@ -84,11 +88,12 @@ class WeightedBatch:
                 self.gradients[index] = gradient if earlier is None else earlier + gradient
 
     def _joined(self, parts: list[Weighed]) -> Weighed:
-        totals: dict[Key, Any] = {}
+        totals: dict[Key, list[Tensor]] = {}
         for part in parts:
             for key, loss in zip(part.keys, part.losses, strict=True):
-                totals[key] = totals.get(key, 0) + loss
-        losses = stacked(list(totals.values()), self._weights.device)
+                totals.setdefault(key, []).append(loss)
+        columns = map(torch.stack, totals.values())
+        losses = stacked([c.nansum().where(~c.isnan().all(), c[0]) for c in columns], loss.device)
         return Weighed(list(totals), losses, self._weights.vector(list(totals), losses.dtype))
 
     def average(self) -> None:
@@ -96,6 +101,7 @@ class WeightedBatch:
         if self._collectives is None:
             return
         tasks, own = self._weights.state.tasks, dict(zip(*self._own[:2], strict=True))
+        own = {key: loss for key, loss in own.items() if not loss.isnan()}
         zero = torch.zeros_like(self.total)
         losses = torch.stack([own.get(key, zero).to(zero) for key in tasks] + [self.total])
         flags = [key in own for key in tasks] + [g is not None for g in self.gradients] + [True]
@@ -120,11 +126,11 @@ class WeightedBatch:
         device, found = self.total.device, [g for g in self.gradients if g is not None]
         lengths = [torch.linalg.vector_norm(gradient).to(device) for gradient in found]
         total, *numbers = torch.stack([self.total, *lengths]).tolist()
-        if not math.isfinite(total):
-            for key, loss in zip(self.losses.keys, self.losses.losses.tolist(), strict=True):
-                if not math.isfinite(loss):
-                    raise FloatingPointError(nonfinite_message(key, f"loss ({loss})"))
         if not math.isfinite(total + sum(numbers)):
+            for part in (*self._parts, self.losses):
+                for key, loss in zip(part.keys, part.losses.tolist(), strict=True):
+                    if not math.isfinite(loss):
+                        raise FloatingPointError(nonfinite_message(key, f"loss ({loss})"))
             raise FloatingPointError(self._gradient_fault())
         if total and not found:
             raise ValueError(
@@ -160,8 +166,14 @@ class WeightedBatch:
         """Return the weighted loss at the parameters as they stand."""
         weights = dict(zip(self._own.keys, self._own.weights, strict=True))
         total = torch.zeros_like(self.total)
-        for losses in self._evaluate():
+        empty = {
+            (index, key)
+            for index, part in enumerate(self._parts)
+            for key, is_nan in zip(part.keys, part.losses.isnan().tolist(), strict=True)
+            if is_nan
+        }
+        for index, losses in enumerate(self._evaluate()):
             for key, loss in scalars(losses).items():
-                if loss is not None and key in weights:
+                if loss is not None and key in weights and (index, key) not in empty:
                     total = total + weights[key] * loss.detach().to(total)
         return total if self._collectives is None else self._collectives.sum(total) / self._ranks

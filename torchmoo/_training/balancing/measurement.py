@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -69,7 +70,7 @@ class Meter:
                 "averaging. Pass use_reentrant=False to torch.utils.checkpoint."
             )
         if collectives is not None and sharded:
-            everyones = keys_by_rank([loss.key for loss in losses], collectives)
+            everyones = by_rank([loss.key for loss in losses], collectives)
             if any(keys != everyones[0] for keys in everyones):
                 raise RuntimeError(
                     f"Under FSDP all ranks must give the same tasks, but they gave {everyones}. "
@@ -113,14 +114,14 @@ class Meter:
         return self._sketcher(passes.whole(positions, found))
 
 
-def keys_by_rank(keys: list[Key], collectives: Collectives) -> list[list[Key]]:
-    gathered: list[list[Key]] = [[] for _ in range(dist.get_world_size(collectives.group))]
-    dist.all_gather_object(gathered, keys, group=collectives.group)
+def by_rank(own: Any, collectives: Collectives) -> list[Any]:
+    gathered = [None] * dist.get_world_size(collectives.group)
+    dist.all_gather_object(gathered, own, group=collectives.group)
     return gathered
 
 
 def averaged(
-    readings: Readings, keys: list[Key], device: torch.device, collectives: Collectives | None
+    readings: Readings, keys: Sequence[Key], device: torch.device, collectives: Collectives | None
 ) -> tuple[Tensor, Tensor]:
     """Return the mean losses ``(m,)`` and sketches over the batches and ranks, or else zeros."""
     nothing = torch.zeros(2 + BUCKETS, dtype=widest_dtype(device), device=device)

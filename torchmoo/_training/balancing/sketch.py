@@ -9,22 +9,29 @@ from itertools import accumulate
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._precision import as_real, working_dtype
 from ..gradients.parameters import real_size
 
 # Cosines come out within about 1 / √BUCKETS, and exact for no more weights than buckets.
 BUCKETS = 4096
-_LONGEST_LAP = 256 * BUCKETS
+# A prime, so that a column of a weight, whatever its width, does not fall on a few places.
+_FOLD = 32_749
+_LONGEST_LAP = 32 * _FOLD
 
 
 class Sketcher:
-    """Winds the parameters' entries round a buffer, with the signs moved on by one each lap."""
+    """Winds the parameters' entries round a buffer, with the signs moved on by one each lap.
+
+    The buffer is then folded, and each stretch of the fold is shuffled among the buckets.
+    """
 
     def __init__(self, parameters: Sequence[Tensor], device: torch.device) -> None:
         self._offsets = list(accumulate(map(real_size, parameters), initial=0))
         total = self._offsets[-1]
-        self._lap = min(-(-total // BUCKETS) * BUCKETS, _LONGEST_LAP)
+        self._fold = fold = min(max(total, 1), _FOLD)
+        self._lap = min(-(-total // fold) * fold, _LONGEST_LAP)
         dtypes = (working_dtype(parameter.dtype.to_real()) for parameter in parameters)
         dtype = max(dtypes, key=lambda kind: kind.itemsize)
         generator = torch.Generator("cpu").manual_seed(0)
@@ -32,6 +39,10 @@ class Sketcher:
             2, (self._lap + total // self._lap,), generator=generator, device="cpu"
         )
         self._signs = (2 * bits - 1).to(device, dtype)
+        shuffles = torch.rand(-(-fold // BUCKETS), BUCKETS, generator=generator, device="cpu")
+        order = shuffles.argsort() + BUCKETS * torch.arange(len(shuffles), device="cpu")[:, None]
+        order[0] = torch.arange(BUCKETS, device="cpu")
+        self._order = order.to(device)
 
     def __call__(self, gradients: Iterable[tuple[int, Tensor]]) -> Tensor:
         """Sketch the gradients of the parameters at these positions."""
@@ -39,7 +50,8 @@ class Sketcher:
         for position, gradient in gradients:
             add = self._add_sparse if gradient.is_sparse else self._add_dense
             add(buffer, gradient.detach().to(buffer.device), self._offsets[position])
-        return buffer.view(-1, BUCKETS).sum(0)
+        folded = pad(buffer.view(-1, self._fold).sum(0), (0, self._order.numel() - self._fold))
+        return folded.take(self._order).sum(0)
 
     def _add_dense(self, buffer: Tensor, gradient: Tensor, offset: int) -> None:
         entries, done = as_real(gradient.to_dense().resolve_conj()).reshape(-1), 0

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from ..._precision import widest_dtype
 from .sketch import BUCKETS
 
-_SIZE_DECAY, _COSINE_DECAY, _PERSISTENCE_DECAY = 0.5, 0.8, 0.7
+_SIZE_DECAY, _COSINE_DECAY, _CHANGE_DECAY = 0.5, 0.8, 0.7
 # One corrupt batch counts as no more than this multiple of the running mean.
 _SPIKE = 10.0
 
@@ -22,7 +22,9 @@ class TaskStatistics:
     age: Tensor  # the number of updates since the last of them
     loss: Tensor  # its magnitude
     peak: Tensor  # the largest that `loss` has been
-    signed: Tensor  # 1 if the loss has been negative, so that zero is not its floor
+    last: Tensor  # the loss at the last measurement
+    movement: Tensor  # how far the loss moves between measurements: a size that no constant affects
+    late: Tensor  # 1 if the task joined after the start, and has been there ever since
     length: Tensor  # of the gradient
     persistence: Tensor  # the cosine between the gradients of successive measurements
     direction: Tensor  # the last sketch, of length one
@@ -65,28 +67,32 @@ class TaskStatistics:
         def share(decay: float) -> Tensor:
             return fresh * first.to(lengths.dtype).clamp_min(1 - decay)
 
-        def blend(mean: Tensor, value: Tensor) -> Tensor:
-            value = torch.where(mean > 0, value.minimum(_SPIKE * mean), value)
-            return mean.lerp(value, share(_SIZE_DECAY))
+        def blend(mean: Tensor, value: Tensor, share: Tensor) -> Tensor:
+            return mean.lerp(torch.where(mean > 0, value.minimum(_SPIKE * mean), value), share)
 
         # Scaling rows and columns alike keeps the matrix semidefinite when tasks are missing.
         new = share(_COSINE_DECAY)
         kept, scaled = (1 - new).sqrt(), directions * new.sqrt()[:, None]
         repeats = (directions * self.direction).sum(-1)
-        even_share = (1 / self.count.clamp_min(1)).clamp_min(1 - _PERSISTENCE_DECAY)
-        loss = blend(self.loss, losses.abs())
+        even_share = (1 / self.count.clamp_min(1)).clamp_min(1 - _CHANGE_DECAY) * fresh
+        loss = blend(self.loss, losses.abs(), share(_SIZE_DECAY))
+        change = (losses - self.last).abs() * ~first
         return replace(
             self,
             count=self.count + fresh,
             age=(self.age + 1) * ~fresh,
             loss=loss,
             peak=self.peak.maximum(loss),
-            signed=self.signed.masked_fill(fresh & (losses <= 0), 1),
-            length=blend(self.length, lengths),
-            persistence=self.persistence.lerp(repeats, even_share * fresh),
+            last=torch.where(fresh, losses, self.last),
+            movement=blend(self.movement, change, even_share.maximum(fresh & (self.movement == 0))),
+            length=blend(self.length, lengths, share(_SIZE_DECAY)),
+            persistence=self.persistence.lerp(repeats, even_share),
             direction=torch.where(fresh[:, None], directions, self.direction),
             cosines=torch.addmm(self.cosines * kept * kept[:, None], scaled, scaled.T),
         )
+
+    def with_weights(self, tasks: Tensor, weights: Tensor) -> "TaskStatistics":
+        return replace(self, weight=self.weight.index_copy(0, tasks, weights))
 
     def gramian(self) -> Tensor:
         return self.cosines * self.length * self.length[:, None]

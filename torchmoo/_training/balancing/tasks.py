@@ -1,20 +1,20 @@
-"""Tasks by name: the losses of one call, and the arguments that refer to them."""
+"""Tasks by name: the losses of one call."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._checks import check_number
-from ..gradients.losses import read_parts, task_names
+from ..gradients.losses import read_parts
 
 Key = int | str
-Priorities = Mapping[Any, float] | Sequence[float]
 
 
-def name_of(key: object) -> str:
-    return task_names([key if isinstance(key, int) else str(key)])[0]
+def label_of(key: object) -> str:
+    """Return what arguments know a loss by: 3, "3" and "task_3" all mean the same one."""
+    name = str(key)
+    return name[5:] if name.startswith("task_") and name[5:].isdigit() else name
 
 
 def scalars(losses: Any) -> dict[Key, Tensor | None]:
@@ -41,23 +41,3 @@ def stacked(losses: Sequence[Tensor], device: torch.device) -> Tensor:
     if not losses:
         raise ValueError("Every loss is None, so there is nothing to train on. Skip this batch.")
     return torch.stack([loss if loss.device == device else loss.to(device) for loss in losses])
-
-
-def checked_priorities(priorities: Priorities | None) -> dict[str, float]:
-    if priorities is None:
-        return {}
-    given = priorities.tolist() if hasattr(priorities, "tolist") else priorities
-    if isinstance(given, str) or not isinstance(given, Mapping | Sequence):
-        raise TypeError(
-            "priorities must be a dict by task name, such as {'main': 10}, or a list with a "
-            f"number per task, but got {priorities!r}."
-        )
-    pairs = given.items() if isinstance(given, Mapping) else enumerate(given)
-    return {name_of(k): check_number(f"priorities[{k!r}]", value, above=0) for k, value in pairs}
-
-
-def checked_names(unbalanced: Iterable[Key] | Key) -> set[str]:
-    keys = [unbalanced] if isinstance(unbalanced, str | int) else unbalanced
-    if not isinstance(keys, Iterable) or isinstance(keys, Tensor):
-        raise TypeError(f"unbalanced must list names or positions of losses, not {unbalanced!r}.")
-    return set(map(name_of, keys))

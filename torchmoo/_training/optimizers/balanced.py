@@ -12,12 +12,13 @@ from torch.optim.optimizer import ParamsT
 
 from ..._checks import check_integer, check_number
 from ..._precision import without_autocast
+from ..balancing.adjustable import Adjustable
 from ..balancing.batch import WeightedBatch
 from ..balancing.kronecker import copied
 from ..balancing.moves import Member, Move, clipping_factor, moves, ramp
+from ..balancing.roles import Levels, Priorities, Roles
 from ..balancing.search import next_search, searched_size
 from ..balancing.state import BalancerState
-from ..balancing.tasks import Priorities
 from ..balancing.weights import TaskWeights
 from ..gradients.interrupts import restore_grad_mode
 from ..gradients.losses import Losses
@@ -27,7 +28,7 @@ from . import checkpoint
 from .base import MultiObjectiveOptimizer, check_adam_options
 
 
-class BalancedDescent(MultiObjectiveOptimizer):
+class BalancedDescent(MultiObjectiveOptimizer, Adjustable):
     """Train several tasks on minibatches, with no loss weights to tune, at about Adam's cost.
 
     A step is one backward pass on the weighted sum of a ``Balancer``, and Adam's update in the
@@ -35,7 +36,8 @@ class BalancedDescent(MultiObjectiveOptimizer):
     step in twenty shortens the steps if ``lr`` is too large.
 
     The tasks are as free as a ``Balancer``'s. A NaN or infinite loss or gradient raises a
-    ``FloatingPointError`` and changes nothing. ``.grad`` is neither read nor written.
+    ``FloatingPointError`` and changes nothing, but the NaN of a mean over no samples counts as a
+    missing task. ``.grad`` is neither read nor written.
 
     The state is two numbers per weight, and two square matrices for each side that is rotated.
 
@@ -53,6 +55,8 @@ class BalancedDescent(MultiObjectiveOptimizer):
         search: Whether to search when given a closure.
         priorities: As for ``Balancer``.
         unbalanced: The names or positions of losses that are added just as they are: penalties.
+        at_most: A level for some losses, as for ``Balancer``.
+        balanced: As for ``Balancer``.
         every: As for ``Balancer``.
         weighting: As for ``Balancer``.
         process_group: The ranks to average over: a group, ``None`` for all, or ``"local"``.
@@ -77,6 +81,8 @@ class BalancedDescent(MultiObjectiveOptimizer):
         search: bool = True,
         priorities: Priorities | None = None,
         unbalanced: Iterable[str | int] = (),
+        at_most: Levels | None = None,
+        balanced: Iterable[str | int] = (),
         every: int | None = None,
         weighting: Weighting | None = None,
         process_group: Any = None,
@@ -85,13 +91,18 @@ class BalancedDescent(MultiObjectiveOptimizer):
         if max_grad_norm is not None:
             self._max_grad_norm = check_number("max_grad_norm", max_grad_norm, above=0)
         self._searches = bool(search)
-        self._weights = TaskWeights([], priorities, unbalanced, every, weighting, process_group)
+        roles = Roles.checked(priorities, at_most, unbalanced, balanced)
+        self._weights = TaskWeights([], roles, every, weighting, process_group)
         defaults = {"lr": lr, "weight_decay": weight_decay, "betas": betas, "eps": eps}
         super().__init__(params, defaults | {"max_side": max_side}, process_group)
+        self._follow_groups()
 
     def _check_group(self, group: dict[str, Any]) -> None:
         check_adam_options("BalancedDescent", group)
         check_integer("max_side", group["max_side"])
+
+    def _follow_groups(self) -> None:
+        self._weights.meter.parameters = [p for group in self.param_groups for p in group["params"]]
 
     def _needs_closure(self) -> None:
         return None
@@ -105,7 +116,7 @@ class BalancedDescent(MultiObjectiveOptimizer):
                 that yields them one graph at a time.
         """
         self._check_call(closure)
-        self._weights.meter.parameters = [p for group in self.param_groups for p in group["params"]]
+        self._follow_groups()
         saved = self.state.get(checkpoint.KEY) or checkpoint.fresh_state(type(self))
         before, grad_mode = copy.copy(self._weights.state), torch.is_grad_enabled()
         try:

@@ -7,9 +7,9 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from ..._checks import check_number
 from ..gradients.distributed import ProcessGroupOption, check_unsharded
+from ..hosts import USE_BALANCER, check_host
 from ..info import StepInfo
 from . import checkpoint
-from .hosts import USE_BALANCER, check_host
 
 
 class MultiObjectiveOptimizer(Optimizer, ABC):

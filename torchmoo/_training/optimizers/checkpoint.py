@@ -8,6 +8,8 @@ from typing import Any
 
 from torch.optim import Optimizer
 
+from ..._checks import check_format
+
 KEY: Any = "torchmoo"
 FORMAT = 1
 
@@ -43,11 +45,7 @@ def unpack(optimizer: Optimizer, state_dict: dict[str, Any]) -> dict[str, Any]:
     if saved is None or saved["optimizer"] != name:
         origin = "another kind of optimizer" if saved is None else saved["optimizer"]
         raise ValueError(f"This state was saved by {origin}, so {name} cannot load it.")
-    if saved["format"] > FORMAT:
-        raise ValueError(
-            f"This state has format {saved['format']}, but this torchmoo reads formats up to "
-            f"{FORMAT}. Upgrade torchmoo."
-        )
+    check_format("This state", saved["format"], FORMAT)
     if saved["shapes"] != _shapes(optimizer):
         raise ValueError(
             f"This state is for groups of parameters with the shapes {saved['shapes']}, but the "

@@ -1,7 +1,9 @@
-"""Refuse the trainers that would drive an exact optimizer wrongly."""
+"""Who is calling: the optimizers and trainers that drive this code."""
 
 import inspect
 import sys
+
+from torch.optim import Optimizer
 
 USE_BALANCER = (
     "return loss = torchmoo.Balancer(params)(losses), an ordinary scalar, and train it with any "
@@ -24,6 +26,18 @@ def check_host(name: str, closure: object) -> None:
             "which it does not read, so they would be lost. Set gradient_accumulation_steps=1 and "
             f"yield the microbatches' losses from the closure, or {USE_BALANCER}."
         )
+
+
+def stepping_optimizer() -> Optimizer | None:
+    """Return the optimizer whose ``step`` has called the running closure, if any has."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "step" and frame.f_code.co_varnames[:1] == ("self",):
+            caller = frame.f_locals["self"]
+            if isinstance(caller, Optimizer) and "param_groups" in vars(caller):
+                return caller
+        frame = frame.f_back
+    return None
 
 
 def _batches_per_accelerated_step() -> int:

@@ -1,0 +1,129 @@
+"""Tasks, penalties and priorities: what is assumed, what is said, and what can be changed."""
+
+import warnings
+
+import pytest
+import torch
+from support import Net
+from torch import nn
+from torch.nn import functional as F
+from training_suite import catalogue, ours
+from training_suite.run import train
+
+import torchmoo as moo
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+
+
+def run(extra, steps=200, **options):
+    """Train two regressions. Return the second's weight over the first's, and the warnings."""
+    net = nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Linear(32, 2))
+    balance = moo.Balancer(net.parameters(), **options)
+    adam = torch.optim.Adam(net.parameters(), 0.01)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for step, x in enumerate(torch.randn(steps, 64, 8)):
+            errors = (net(x) - x[:, :2] - torch.randn(64, 2)).square()
+            adam.zero_grad()
+            balance({"main": errors[:, 0].mean(), "extra": extra(errors[:, 1], step)}).backward()
+            adam.step()
+    assert all(warning.filename == __file__ for warning in caught)
+    return float(balance.info.weights[1] / balance.info.weights[0]), [
+        str(w.message) for w in caught
+    ]
+
+
+@pytest.mark.parametrize(
+    ("extra", "factor"),
+    [
+        (lambda errors, step: 0.01 * errors.mean(), "0.01"),
+        (lambda errors, step: -(errors * -0.01).mean(), "0.01"),
+        (lambda errors, step: torch.tensor(0.01) * errors.mean() / 2, "0.01"),
+        (lambda errors, step: 100 * errors.mean(), "100"),
+        (lambda errors, step: 0.5 ** (step / 20) * errors.mean(), "0."),
+    ],
+)
+def test_a_factor_that_is_undone_is_named_once_with_the_remedies(extra, factor):
+    (message,) = run(extra)[1]
+    assert f"'extra' was written with the factor {factor}" in message
+    assert all(f"{remedy}=" in message for remedy in ("unbalanced", "at_most", " balanced"))
+    for declared in ({"balanced": ["extra"]}, {"unbalanced": ["extra"]}):
+        assert run(extra, **declared)[1] == []
+
+
+def test_how_a_loss_was_written_changes_no_weight():
+    ratios = []
+    for extra in (lambda errors, _: errors.mean() / 128, lambda errors, _: errors.mean() * 2**-7):
+        torch.manual_seed(0)
+        ratios.append(run(extra))
+    assert ratios[0][0] == ratios[1][0] > 30 and [len(messages) for _, messages in ratios] == [0, 1]
+
+
+@pytest.mark.parametrize("name", ["Helmholtz 2", "inverse", "VAE", "forces"])
+def test_ordinary_losses_draw_no_warning(name):
+    assert train(catalogue.load(name), ours.balancer, 0.01, seed=0, steps=150)["test"][0] > 0
+
+
+@pytest.mark.parametrize("before", [None, 0.0])
+def test_a_late_term_is_not_raised_unless_it_is_declared_a_task(before):
+    def extra(errors, step):
+        return errors.mean() / 1000 if step >= 60 else before and 0 * errors.sum()
+
+    ratio, (message,) = run(extra, 300)
+    assert ratio == pytest.approx(1, rel=0.01) and "'extra' joined late" in message
+    ratio, messages = run(extra, 300, balanced=["extra"])
+    assert ratio > 100 and messages == []
+
+
+def test_a_rare_task_that_first_comes_late_is_balanced():
+    ratio, messages = run(lambda e, step: e.mean() / 1000 if step % 70 == 69 else None, 420)
+    assert ratio > 100 and messages == []
+
+
+def test_a_limit_written_as_a_hinge_is_pointed_to_at_most():
+    (message,) = run(lambda errors, _: 2 * F.relu(errors.mean() - 0.1))[1]
+    assert "at_most={'extra': level}" in message
+    assert run(lambda errors, _: F.relu(errors - 0.1).mean())[1] == []
+
+
+def stepper(route, net, **options):
+    if route == "Balancer":
+        balance = moo.Balancer(net.parameters(), **options)
+        return balance, balance
+    optimizer = moo.BalancedDescent(net.parameters(), 0.0, **options)
+    return optimizer, optimizer.step
+
+
+both_routes = pytest.mark.parametrize("route", ["Balancer", "BalancedDescent"])
+
+
+@both_routes
+@pytest.mark.parametrize("form", [list, lambda losses: dict(enumerate(losses))])
+@pytest.mark.parametrize("key", [int, str, "task_{}".format])
+def test_an_integer_names_a_position_or_a_key(route, form, key):
+    net = Net()
+    owner, step = stepper(route, net, priorities={key(1): 10}, at_most={key(2): 1e9})
+    step(form(net()))
+    assert owner.info.weights.tolist() == [0.1, 1, 0]
+
+
+@both_routes
+def test_priorities_change_at_once_and_go_into_the_checkpoint(route):
+    net = Net()
+    owner, step = stepper(route, net, every=100)
+
+    def ratio(owner, step):
+        step(net())
+        return float(owner.info.weights[1] / owner.info.weights[0])
+
+    before = [ratio(owner, step) for _ in range(20)][-1]
+    owner.priorities = {1: 10}
+    assert ratio(owner, step) == pytest.approx(10 * before)
+    owner.priorities[1] *= 2
+    with pytest.raises(ValueError, match="above 0"):
+        owner.priorities[0] = -1
+    assert ratio(owner, step) == pytest.approx(20 * before) and owner.priorities == {"1": 20}
+
+    resumed = stepper(route, net, every=100)
+    resumed[0].load_state_dict(owner.state_dict())
+    assert ratio(*resumed) == pytest.approx(20 * before)
