@@ -13,8 +13,10 @@ class Benchmark:
 
     steps = 400
     cosine = True  # whether lr decays along half a cosine
-    single_tasks = ()  # the tasks whose errors are measured against nets of their own
-    tuning_seeds = 1
+    usual_lr = None  # for a model that default rates do not suit
+
+    def __init__(self, **settings):
+        vars(self).update(settings)
 
     def model(self):
         raise NotImplementedError
@@ -22,7 +24,7 @@ class Benchmark:
     def batch(self, generator):
         raise NotImplementedError
 
-    def losses(self, model, batch, only=None):
+    def losses(self, model, batch):
         raise NotImplementedError
 
     def errors(self, model, split):
@@ -73,19 +75,19 @@ class Net(nn.Module):
         super().__init__()
         self.trunk, self.heads = trunk, nn.ModuleDict(heads)
 
-    def forward(self, inputs, only=None):
+    def forward(self, inputs):
         features = self.trunk(inputs)
-        return {name: self.heads[name](features) for name in ([only] if only else self.heads)}
+        return {name: head(features) for name, head in self.heads.items()}
 
 
 class Supervised(Benchmark):
     """A trunk with a head per task. ``splits`` maps train, validation and test to (x, targets)."""
 
+    penalty = 0.0  # the factor of an L2 term that is listed among the tasks
+
     def __init__(self, splits, tasks, trunk, head, batch_size=128, **settings):
+        super().__init__(batch_size=batch_size, **settings)
         self.splits, self.tasks, self.trunk, self.head = splits, tasks, trunk, head
-        self.batch_size = batch_size
-        self.single_tasks = [name for name, task in tasks.items() if task.error]
-        vars(self).update(settings)
 
     def model(self):
         return Net(self.trunk(), {name: self.head(task) for name, task in self.tasks.items()})
@@ -95,15 +97,19 @@ class Supervised(Benchmark):
         rows = torch.randint(len(inputs), (self.batch_size,), generator=generator)
         return inputs[rows], {name: target[rows] for name, target in targets.items()}
 
-    def losses(self, model, batch, only=None):
-        outputs = model(batch[0], only).items()
-        return {name: self.tasks[name].loss(output, batch[1][name]) for name, output in outputs}
+    def losses(self, model, batch):
+        outputs = model(batch[0]).items()
+        losses = {name: self.tasks[name].loss(output, batch[1][name]) for name, output in outputs}
+        if self.penalty:
+            losses["L2"] = self.penalty * sum(p.square().sum() for p in model.parameters())
+        return losses
 
     @torch.no_grad()
     def errors(self, model, split):
         inputs, targets = self.splits[split]
         outputs = model(inputs)
-        return [float(self.tasks[n].error(outputs[n], targets[n])) for n in self.single_tasks]
+        scored = ((name, task.error) for name, task in self.tasks.items() if task.error)
+        return [float(error(outputs[name], targets[name])) for name, error in scored]
 
 
 def random_splits(inputs, targets):

@@ -6,8 +6,8 @@ import time
 import torch
 
 
-def train(benchmark, build, lr, seed, steps=None, only=None):
-    """Return the validation errors, the test errors and the processor seconds of the steps."""
+def trained(benchmark, build, lr, seed, steps=None):
+    """Return the model, and the processor seconds of its steps."""
     torch.manual_seed(seed)
     model, generator = benchmark.model(), torch.Generator().manual_seed(seed)
     steps = steps or benchmark.steps
@@ -19,13 +19,18 @@ def train(benchmark, build, lr, seed, steps=None, only=None):
             group["lr"] = peak * (1 + math.cos(math.pi * index / steps)) / 2
         start = time.process_time()
         try:
-            step(lambda batch=batch: benchmark.losses(model, batch, only))
+            step(lambda batch=batch: benchmark.losses(model, batch))
         except (FloatingPointError, ValueError) as error:
-            if all(loss.isfinite() for loss in benchmark.losses(model, batch, only).values()):
+            if all(loss.isfinite() for loss in benchmark.losses(model, batch).values()):
                 raise error
             break  # the run has diverged, which its errors will show
         seconds += time.process_time() - start
-    model.eval()
+    return model.eval(), seconds
+
+
+def train(benchmark, build, lr, seed, steps=None):
+    """Return the validation errors, the test errors and the seconds."""
+    model, seconds = trained(benchmark, build, lr, seed, steps)
     errors = {split: benchmark.errors(model, split) for split in ("validation", "test")}
     return {"seconds": seconds} | {
         split: [error if math.isfinite(error) else math.inf for error in found]

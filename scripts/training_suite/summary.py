@@ -1,88 +1,54 @@
 """The tables of the training benchmark, from {benchmark: {method: result}}."""
 
-import numpy as np
+from statistics import geometric_mean
+
 from common.reporting import print_table
-from scipy.stats import rankdata
 
-from .quality import BALANCER, BASELINES, DEFAULT, EQUAL_TIME, METHODS, OTHER_METRICS, TENFOLD
+from .catalogue import GROUPS
+from .quality import BALANCER, DESCENT, DESCENT_SUM, SUM, TUNED
 
-SUM = "Adam on the sum"
-MAIN = [*BASELINES, EQUAL_TIME, "`AdaptiveDescent`", BALANCER, DEFAULT]
-PARTS = [DEFAULT, *(method for method in METHODS if method not in MAIN)]
-
-
-def _mean(result):
-    return np.mean(result["scores"])
-
-
-def _spread(result):
-    return np.std(result["scores"], ddof=min(1, len(result["scores"]) - 1))
-
-
-def cell(result):
-    mean = _mean(result)
-    if not mean < 1000:
-        return "fails"
-    digits = int(abs(mean) < 20)
-    return f"{mean:.{digits}f} ± {_spread(result):.{digits}f}"
-
-
-def verdict(ours, theirs):
-    """Two methods are level if their means differ by no more than the larger spread."""
-    gap = _mean(ours) - _mean(theirs)
-    if abs(gap) <= max(_spread(ours), _spread(theirs)):
-        return "level"
-    return "ahead" if gap < 0 else "behind"
-
-
-def _best_baseline(row):
-    return min((row[method] for method in BASELINES), key=_mean)
-
-
-COMPARISONS = {
-    f"{DEFAULT} against the best Adam baseline": (DEFAULT, _best_baseline),
-    "the same at equal time": (DEFAULT, lambda row: row[EQUAL_TIME]),
-    f"{DEFAULT} against {SUM}": (DEFAULT, lambda row: row[SUM]),
-    f"the same {TENFOLD}": (TENFOLD, lambda row: row[SUM]),
-    f"{BALANCER} against the best Adam baseline": (BALANCER, _best_baseline),
-    f"{BALANCER} against {SUM}": (BALANCER, lambda row: row[SUM]),
+# Each column divides one method's test error by another's.
+WEIGHTS = {
+    **{method: (method, SUM) for method in TUNED if method != SUM},
+    DESCENT: (DESCENT, SUM),
+    "the same, over its own sum": (DESCENT, DESCENT_SUM),
 }
+_WITH_RANGE = {(BALANCER, SUM), (DESCENT, DESCENT_SUM)}
 
 
-def report(title, results):
-    def rows(methods):
-        return [
-            [name, *(cell(row[m]) if m in row else "" for m in methods)]
-            for name, row in results.items()
-        ]
+def _by_seed(row, pair):
+    if not set(pair) <= set(row):
+        return []
+    return [a / b for a, b in zip(*(row[method]["test"] for method in pair), strict=True)]
 
-    ranked = [*BASELINES, BALANCER]
-    ranks = np.mean([rankdata([_mean(row[m]) for m in ranked]) for row in results.values()], 0)
-    rank = {method: f"{value:.1f}" for method, value in zip(ranked, ranks, strict=True)}
-    times = [
-        np.median([row[m]["seconds"] / row[SUM]["seconds"] for row in results.values() if m in row])
-        for m in MAIN
+
+def _cell(row, pair):
+    if not (ratios := _by_seed(row, pair)):
+        return ""
+    spread = f" ({min(ratios):.2f}–{max(ratios):.2f})" * (pair in _WITH_RANGE)
+    return f"{geometric_mean(ratios):.2f}{spread}"
+
+
+def _total(rows, pair):
+    ratios = [geometric_mean(found) for row in rows if (found := _by_seed(row, pair))]
+    return f"{geometric_mean(ratios):.2f}, {max(ratios):.2f}" if len(ratios) == len(rows) else ""
+
+
+def report(results, title="Test error over tuned Adam's on the sum", columns=WEIGHTS):
+    groups = {
+        "Held out": GROUPS["Held out"],
+        "Held out, long": GROUPS["Held out, long"],
+        "Seen": GROUPS["Supervised"] | GROUPS["Opposed"],
+        **GROUPS,
+        "All": results,
+    }
+    chosen = {title: [results[n] for n in names if n in results] for title, names in groups.items()}
+    totals = [
+        [f"{group} ({len(rows)})", *(_total(rows, pair) for pair in columns.values())]
+        for group, rows in chosen.items()
+        if rows
     ]
-    footer = [
-        ["mean rank, with Adam", *(rank.get(method, "") for method in MAIN)],
-        ["median time over Adam's", *(f"{ratio:.1f}".replace("nan", "") for ratio in times)],
-    ]
-    print_table(title, ["", *MAIN], rows(MAIN) + footer)
-    print_table(f"{title}: the parts of {DEFAULT}", ["", *PARTS], rows(PARTS))
-
-    counts = []
-    for label, (method, rival) in COMPARISONS.items():
-        verdicts = {name: verdict(row[method], rival(row)) for name, row in results.items()}
-        behind = ", ".join(name for name, word in verdicts.items() if word == "behind")
-        counts.append(
-            [label, *map([*verdicts.values()].count, ("ahead", "level")), behind or "none"]
-        )
-    print_table(f"{title}: verdicts", ["", "Ahead", "Level", "Behind on"], counts)
-
-
-def report_metrics(results):
-    rows = [
-        [name, *(f"{cell(r)} ({r['seconds'] / row['Adam']['seconds']:.1f})" for r in row.values())]
-        for name, row in results.items()
-    ]
-    print_table("The same weights in each metric (time over Adam's)", ["", *OTHER_METRICS], rows)
+    print_table(f"{title}: the geometric mean, and the worst", ["", *columns], totals)
+    names = [name for group in GROUPS.values() for name in group if name in results]
+    rows = [[name, *(_cell(results[name], pair) for pair in columns.values())] for name in names]
+    print_table(title, ["", *columns], rows)
