@@ -42,6 +42,7 @@ nav:
   - choosing.md
   - Training:
       - Balanced training: training.md
+      - SOAP: soap.md
       - stacks.md
       - exact.md
       - weightings.md

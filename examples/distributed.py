@@ -39,7 +39,7 @@ def train_shards(model, batches):
     fully_shard(model.trunk)
     fully_shard(model)
     balance = moo.Balancer(model.parameters())
-    optimizer = balance.attach(torch.optim.Adam(model.parameters(), lr=0.03))
+    optimizer = balance.attach(moo.SOAP(model.parameters(), lr=0.03))
     for x in batches:
         optimizer.zero_grad()
         balance(model(x)).backward()

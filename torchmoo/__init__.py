@@ -24,6 +24,7 @@ _MODULES = {
     "_learning.learn_front": ["learn_front"],
     "_training.balancing.balancer": ["Balancer"],
     "_training.optimizers.balanced": ["BalancedDescent"],
+    "_training.optimizers.soap": ["SOAP"],
     "_training.exact.backward": ["backward"],
     "_training.info": ["StepInfo"],
     "_training.optimizers.smooth": [
@@ -57,6 +58,7 @@ _SUBMODULES = ["metrics", "plot", "problems", "weightings"]
 
 __all__ = [
     "LBFGS",
+    "SOAP",
     "SUMOPT",
     "AdaptiveDescent",
     "Armijo",
@@ -147,6 +149,7 @@ if TYPE_CHECKING:
         Newton,
         SteepestDescent,
     )
+    from ._training.optimizers.soap import SOAP
     from ._training.optimizers.sumopt import SUMOPT
 else:
 

@@ -1,7 +1,8 @@
 """Every use of a name that torch does not promise to keep, each with a fallback."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -44,6 +45,114 @@ def gradient_hooks(tensor: Tensor) -> dict[int, Callable[..., Any]]:
 def has_hooks(node: Any) -> bool:
     """Tell whether Python hooks are registered on an autograd node."""
     return bool(_table(node.register_hook) or _table(node.register_prehook))
+
+
+def node_hooks(node: Any) -> dict[int, Callable[..., Any]]:
+    """Return the live table of the hooks that run after an autograd node."""
+    return _table(node.register_hook)
+
+
+def existing_gradient_hooks(tensor: Tensor) -> dict[int, Callable[..., Any]] | None:
+    return _find(tensor, "_backward_hooks")
+
+
+def accumulation_hooks(tensor: Tensor) -> dict[int, Callable[..., Any]]:
+    """Return the live table of the hooks that run once ``.grad`` is filled."""
+    return _find(tensor, "_post_accumulate_grad_hooks") or {}
+
+
+def is_module_hook(node: object) -> bool:
+    return type(node).__name__ == "BackwardHookFunctionBackward"
+
+
+def is_ddp_output(node: object) -> bool:
+    return type(node).__name__ == "_DDPSinkBackward"
+
+
+def is_torch_function(node: object) -> bool:
+    """Tell whether a custom function is torch's own, such as a compiled graph or a checkpoint."""
+    module = getattr(_find(node, "_forward_cls"), "__module__", "")
+    return module.startswith("torch.") and not module.startswith("torch._library")
+
+
+@contextmanager
+def _replaced(owner: object, name: str, value: Any) -> Iterator[None]:
+    if not hasattr(owner, name):
+        yield
+        return
+    kept = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, kept)
+
+
+def checkpoints_allowed_in_grad() -> AbstractContextManager[None]:
+    """Reentrant checkpoints refuse ``autograd.grad``, which would miss their inner gradients."""
+    return _replaced(torch.autograd, "_is_checkpoint_valid", lambda: True)
+
+
+def ddp_kept_waiting(node: object) -> AbstractContextManager[None]:
+    """With a static graph, DDP takes the first pass through its outputs for the first step's."""
+    return _replaced(node, "ddp_weakref", lambda: SimpleNamespace(reducer=None, static_graph=False))
+
+
+def is_joining(wrapper: object) -> bool:
+    """Tell whether a DDP model has entered ``join``."""
+    return bool(_find(_find(wrapper, "_join_config"), "enable"))
+
+
+_copying: list[None] = []
+
+
+@contextmanager
+def saved_tensors_copied(node: object) -> Iterator[None]:
+    """Hand a custom function copies of the tensors that it saved, each time that it asks."""
+
+    def unpack(tensor: Tensor) -> Tensor:
+        return tensor.clone() if _copying and type(tensor) is Tensor else tensor
+
+    for saved in _find(node, "_raw_saved_tensors") or ():
+        # It is None or has hooks already: these ones, or those that recompute or fetch a copy.
+        with suppress(RuntimeError, AttributeError):
+            saved.register_hooks(Tensor.detach, unpack)
+    _copying.append(None)
+    try:
+        yield
+    finally:
+        _copying.pop()
+
+
+@contextmanager
+def fsdp_accumulation_set_aside(modules: Sequence[Any]) -> Iterator[list[Tensor]]:
+    """Turn FSDP2's gradient sync on, and hide what it has gathered with the sync off.
+
+    Yield the tensors in whose ``.grad`` it keeps the rest.
+    """
+    with ExitStack() as stack:
+        holders = []
+        for group in (group for module in modules for group in _fsdp_groups(module)):
+            for name in ("reduce_grads", "all_reduce_grads"):
+                stack.enter_context(_replaced(group, name, True))
+            stack.enter_context(_replaced(group, "_partial_reduce_output", None))
+            for parameter in group.fsdp_params:
+                stack.enter_context(_replaced(parameter, "unsharded_accumulated_grad", None))
+                holders += [parameter.sharded_param, _find(parameter, "_unsharded_param")]
+        yield [tensor for tensor in holders if tensor is not None]
+
+
+def _fsdp_groups(module: Any) -> list[Any]:
+    try:
+        state = module._get_fsdp_state()
+        groups = _find(state, "_fsdp_param_groups")
+        groups = [state._fsdp_param_group] if groups is None else groups
+        return [group for group in groups if group is not None and group.reduce_grads is not None]
+    except AttributeError as error:
+        raise RuntimeError(
+            f"Balancer cannot keep its passes apart from FSDP2's in torch {torch.__version__}. "
+            "Upgrade torchmoo, or use DistributedDataParallel."
+        ) from error
 
 
 def module_call_hooks() -> dict[Any, Callable[..., Any]]:

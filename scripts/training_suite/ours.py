@@ -1,10 +1,12 @@
 """torchmoo's routes, built as the baselines are."""
 
+from functools import partial
+
 import torch
 
 import torchmoo as moo
 
-from .baselines import stepping
+from .baselines import stepping, summed
 
 DEFAULT_LR = moo.BalancedDescent([torch.zeros(1)]).defaults["lr"]
 
@@ -21,6 +23,17 @@ def sum_in_balanced_descent(model, lr):
 
 def balancer(model, lr):
     return stepping(torch.optim.Adam(model.parameters(), lr), moo.Balancer(model.parameters()))
+
+
+_SOAP = partial(moo.SOAP, weight_decay=0.0)  # no method here has any
+
+
+def soap(model, lr):
+    return summed(model, lr, _SOAP)
+
+
+def balancer_with_soap(model, lr):
+    return stepping(_SOAP(model.parameters(), lr), moo.Balancer(model.parameters()))
 
 
 def adaptive(model, lr):

@@ -21,7 +21,10 @@ TUNED = {
     BALANCER: ours.balancer,
 }
 UNTUNED = {DESCENT: ours.balanced, DESCENT_SUM: ours.sum_in_balanced_descent}
-METHODS = [*TUNED, *UNTUNED]
+SOAP, EQUAL_TIME, BALANCED_SOAP = "`SOAP` on the sum", "Adam, equal time", "`Balancer`, `SOAP`"
+# These take the rate that was tuned for Adam on the sum, or with the same weights.
+AT_ADAMS_RATE = {SOAP: (ours.soap, SUM), BALANCED_SOAP: (ours.balancer_with_soap, BALANCER)}
+METHODS = [*TUNED, *UNTUNED, *AT_ADAMS_RATE, EQUAL_TIME]
 _LONG_RUN = 1000
 
 
@@ -69,6 +72,16 @@ def all_methods(name, quick, methods, known):
         if method in UNTUNED:
             lr = contest.benchmark.usual_lr or ours.DEFAULT_LR
             results[method] = contest.result(UNTUNED[method], lr)
-        elif not skipped:
+        elif skipped:
+            continue
+        elif method in AT_ADAMS_RATE:
+            build, tuned_for = AT_ADAMS_RATE[method]
+            results[method] = contest.result(build, results[tuned_for]["lr"])
+        elif method == EQUAL_TIME:
+            steps = round(
+                contest.steps * max(1, results[SOAP]["seconds"] / results[SUM]["seconds"])
+            )
+            results[method] = contest.result(baselines.summed, results[SUM]["lr"], steps)
+        else:
             results[method] = contest.result(TUNED[method], contest.tuned(TUNED[method]))
     return results

@@ -5,7 +5,7 @@ from statistics import geometric_mean
 from common.reporting import print_table
 
 from .catalogue import GROUPS
-from .quality import BALANCER, DESCENT, DESCENT_SUM, SUM, TUNED
+from .quality import BALANCED_SOAP, BALANCER, DESCENT, DESCENT_SUM, EQUAL_TIME, SOAP, SUM, TUNED
 
 # Each column divides one method's test error by another's.
 WEIGHTS = {
@@ -13,13 +13,18 @@ WEIGHTS = {
     DESCENT: (DESCENT, SUM),
     "the same, over its own sum": (DESCENT, DESCENT_SUM),
 }
-_WITH_RANGE = {(BALANCER, SUM), (DESCENT, DESCENT_SUM)}
+PRECONDITIONER = {
+    SOAP: (SOAP, SUM),
+    "the same, at equal time": (SOAP, EQUAL_TIME),
+    BALANCED_SOAP: (BALANCED_SOAP, SUM),
+}
+_WITH_RANGE = {(SOAP, SUM), (BALANCER, SUM), (DESCENT, DESCENT_SUM)}
 
 
-def _by_seed(row, pair):
+def _by_seed(row, pair, split="test"):
     if not set(pair) <= set(row):
         return []
-    return [a / b for a, b in zip(*(row[method]["test"] for method in pair), strict=True)]
+    return [a / b for a, b in zip(*(row[method][split] for method in pair), strict=True)]
 
 
 def _cell(row, pair):
@@ -34,7 +39,19 @@ def _total(rows, pair):
     return f"{geometric_mean(ratios):.2f}, {max(ratios):.2f}" if len(ratios) == len(rows) else ""
 
 
-def report(results, title="Test error over tuned Adam's on the sum", columns=WEIGHTS):
+def report(results):
+    _tables(results, "Test error over tuned Adam's on the sum", WEIGHTS)
+    rows = {name: row for name, row in results.items() if SOAP in row}
+    _tables(rows, "SOAP at Adam's rate: test error over Adam's", PRECONDITIONER)
+    ratios = [geometric_mean(_by_seed(row, (SOAP, SUM), "validation")) for row in rows.values()]
+    if ratios:
+        print(
+            f"\nOn validation data SOAP is at or below Adam on {sum(r <= 1 for r in ratios)} of "
+            f"{len(ratios)} benchmarks, and at worst {max(ratios):.2f} times Adam."
+        )
+
+
+def _tables(results, title, columns):
     groups = {
         "Held out": GROUPS["Held out"],
         "Held out, long": GROUPS["Held out, long"],

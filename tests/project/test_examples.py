@@ -15,6 +15,7 @@ import pytest
 import sparse_fit
 import torch
 from support import flat, torchrun
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 
 def test_multimnist_learns_both_digits_and_logs(tmp_path, capsys):
@@ -91,3 +92,13 @@ def test_lightning_matches_the_plain_loop_and_resumes(tmp_path):
     resumed = lightning_module.TwoTasks()
     fit(resumed, 4, ckpt_path=checkpoint)
     assert flat(resumed.parameters()).equal(flat(plain.parameters()))
+
+
+def test_trainer(tmp_path):
+    import trainer
+
+    losses = trainer.main(["--quick", "--logdir", str(tmp_path)])
+    # Guessing scores log 3, log 2 and 13,500.
+    assert losses["department"] < 0.3 and losses["mood"] < 0.3 and losses["price"] < 3000
+    weights = EventAccumulator(str(tmp_path)).Reload()
+    assert weights.Scalars("weight/price")[-1].value < weights.Scalars("weight/mood")[-1].value / 10

@@ -4,6 +4,7 @@ import math
 
 import bench_accuracy
 import bench_learning
+import bench_soap
 import bench_speed
 import bench_training
 import pytest
@@ -111,3 +112,9 @@ def test_the_learning_benchmark(quick, capsys):
     bench_learning.main(quick)
     printed = capsys.readouterr().out
     assert "| ZDT1 | 0." in printed
+
+
+def test_the_soap_benchmark(quick, capsys):
+    results = bench_soap.main(quick)
+    assert results["`SOAP`"]["state"] > results["AdamW"]["state"] > results["Muon"]["state"]
+    assert "Peak memory" in capsys.readouterr().out

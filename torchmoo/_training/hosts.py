@@ -1,14 +1,16 @@
 """Who is calling: the optimizers and trainers that drive this code."""
 
-import inspect
 import sys
+from collections.abc import Iterator
+from types import FrameType
 
 from torch.optim import Optimizer
 
 USE_BALANCER = (
-    "return loss = torchmoo.Balancer(params)(losses), an ordinary scalar, and train it with any "
-    "torch optimizer"
+    "return loss = torchmoo.Balancer(params)(losses), an ordinary scalar, and train it with "
+    "torchmoo.SOAP or any torch optimizer"
 )
+_CHECKPOINTER = "torch.distributed.checkpoint.state_dict"
 
 
 def check_host(name: str, closure: object) -> None:
@@ -28,22 +30,32 @@ def check_host(name: str, closure: object) -> None:
         )
 
 
+def check_checkpointer(name: str) -> None:
+    if any(frame.f_globals.get("__name__") == _CHECKPOINTER for frame in _callers()):
+        raise TypeError(
+            f"torch.distributed.checkpoint expects state by parameter, which {name} does not "
+            f"have. Use torch.save(optimizer.state_dict(), path), or {USE_BALANCER}."
+        )
+
+
+def _callers() -> Iterator[FrameType]:
+    frame: FrameType | None = sys._getframe(1)
+    while frame := frame and frame.f_back:
+        yield frame
+
+
 def stepping_optimizer() -> Optimizer | None:
     """Return the optimizer whose ``step`` has called the running closure, if any has."""
-    frame = inspect.currentframe()
-    while frame is not None:
+    for frame in _callers():
         if frame.f_code.co_name == "step" and frame.f_code.co_varnames[:1] == ("self",):
             caller = frame.f_locals["self"]
             if isinstance(caller, Optimizer) and "param_groups" in vars(caller):
                 return caller
-        frame = frame.f_back
     return None
 
 
 def _batches_per_accelerated_step() -> int:
-    frame = inspect.currentframe() if "accelerate" in sys.modules else None
-    while frame is not None:
+    for frame in _callers() if "accelerate" in sys.modules else ():
         if frame.f_globals.get("__name__") == "accelerate.optimizer" and "self" in frame.f_locals:
             return frame.f_locals["self"].gradient_state.num_steps
-        frame = frame.f_back
     return 1

@@ -1,8 +1,9 @@
 """Run by torchrun on two ranks. Each scenario returns what the test compares."""
 
 import os
+import re
 import sys
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from datetime import timedelta
 from pathlib import Path
 from unittest.mock import patch
@@ -11,6 +12,7 @@ import torch
 import torch.distributed as dist
 from shifted_seeds import shift_seeds
 from support import Net, flat, leave
+from torch import nn
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
@@ -18,6 +20,12 @@ from torch.utils.checkpoint import checkpoint
 import torchmoo as moo
 
 WHOLE, HALVES = torch.arange(16), torch.arange(16).split(8)
+PAGE = (Path(__file__).parents[3] / "docs" / "stacks.md").read_text("utf-8")
+RECIPES = {"torch": torch}
+exec(
+    re.search(r"```python\n(import torch.distributed.checkpoint.*?)```", PAGE, re.DOTALL)[1],
+    RECIPES,
+)
 LEVEL = {"b": 0.1}
 
 
@@ -36,15 +44,50 @@ def scaled(losses):
     return {"a": 1000 * losses[0], "b": losses[1], "c": losses[2]}
 
 
-def with_balancer(net, rows, microbatches=1, tasks=scaled, **options):
+def without_sync(net):
+    if not hasattr(net, "set_requires_gradient_sync"):
+        return getattr(net, "no_sync", nullcontext)()
+    net.set_requires_gradient_sync(False)
+    stack = ExitStack()
+    stack.callback(net.set_requires_gradient_sync, True)
+    return stack
+
+
+def train(net, rows, balance, optimizer, steps, microbatches=1, tasks=scaled, pause=without_sync):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        for index, part in enumerate(rows.chunk(microbatches), 1):
+            with pause(net) if index < microbatches else nullcontext():
+                (balance(tasks(net(part))) / microbatches).backward()
+        optimizer.step()
+
+
+def with_balancer(net, rows, microbatches=1, tasks=scaled, pause=without_sync, **options):
     balance = moo.Balancer(net.parameters(), balanced=["a"], **options)
     sgd = balance.attach(torch.optim.SGD(net.parameters(), 1e-4))
-    for _ in range(15):
-        sgd.zero_grad()
-        for index, part in enumerate(rows.chunk(microbatches), 1):
-            with getattr(net, "no_sync", nullcontext)() if index < microbatches else nullcontext():
-                (balance(tasks(net(part))) / microbatches).backward()
-        sgd.step()
+    train(net, rows, balance, sgd, 15, microbatches, tasks, pause)
+    return outcome(net, balance)
+
+
+def with_soap(wrap, rows, folder=None):
+    """Train, and with a folder, go on from a distributed checkpoint halfway."""
+
+    def build():
+        net = wrap(new_net())
+        balance = moo.Balancer(net.parameters(), balanced=["a"])
+        return net, balance, balance.attach(moo.SOAP(net.parameters(), 0.01, max_side=4))
+
+    net, balance, soap = build()
+    train(net, rows, balance, soap, 7, 2)
+    if folder is not None:
+        RECIPES["save"](folder, net, soap, balance)
+        net, balance, soap = build()
+        RECIPES["load"](folder, net, soap, balance)
+    train(net, rows, balance, soap, 8, 2)
+    return outcome(net, balance)
+
+
+def outcome(net, balance):
     state = balance.state_dict()
     weights = torch.cat([state["statistics"]["weight"], state["multipliers"]["value"]])
     return flat([weights, *(getattr(p, "full_tensor", p.detach)() for p in net.parameters())])
@@ -76,16 +119,46 @@ def refusal(call):
     return "accepted"
 
 
-def reentrant(rows):
+class Reentrant(nn.Module):
+    def __init__(self, block):
+        super().__init__()
+        self.block = block
+
+    def forward(self, x):
+        return checkpoint(self.block, x.clone().requires_grad_(), use_reentrant=True)
+
+
+class MeanOverRanks(torch.autograd.Function):
+    """It communicates in backward, as SyncBatchNorm does."""
+
+    @staticmethod
+    def forward(ctx, x):
+        dist.all_reduce(total := x.clone())
+        return total / 2
+
+    @staticmethod
+    def backward(ctx, incoming):
+        return MeanOverRanks.forward(ctx, incoming.contiguous())
+
+
+def reentrant_net():
     net = new_net()
-    z = checkpoint(net.trunk, net.inputs[rows].requires_grad_(), use_reentrant=True)
-    moo.Balancer(net.parameters())(net.from_features(z, rows))
+    net.trunk = Reentrant(net.trunk)
+    return net
 
 
-def without_sync(rows):
-    net = sharded(new_net())
-    net.set_requires_gradient_sync(False)
-    with_balancer(net, rows)
+def synchronized_net():
+    net = new_net()
+    net.trunk.register_forward_hook(lambda _, __, z: z - MeanOverRanks.apply(z.mean(0)))
+    return net
+
+
+def uneven(rows, **options):
+    model = DistributedDataParallel(new_net())
+    balance = moo.Balancer(model.parameters(), balanced=["a"], **options)
+    with model.join():
+        train(model, rows, balance, torch.optim.SGD(model.parameters(), 1e-4), 3 + dist.get_rank())
+    return flat(model.parameters())
 
 
 def main(folder):
@@ -110,7 +183,18 @@ def main(folder):
         "DDP, level": with_balancer(ddp(), rows, 2, at_most=LEVEL),
         "FSDP2": with_balancer(sharded(new_net()), rows),
         "FSDP2, root only": with_balancer(sharded(new_net(), parts=False), rows),
-        "FSDP2, accumulated": with_balancer(sharded(new_net()), rows, 2),
+        "FSDP2, accumulated": with_balancer(sharded(new_net()), rows, 2, pause=nullcontext),
+        "FSDP2, no sync": with_balancer(sharded(new_net()), rows, 4),
+        "DDP, static": with_balancer(ddp(static_graph=True), rows),
+        "DDP, reentrant": with_balancer(DistributedDataParallel(reentrant_net()), rows),
+        "DDP, synchronized": with_balancer(
+            DistributedDataParallel(synchronized_net(), find_unused_parameters=True),
+            rows,
+            tasks=lacking,
+        ),
+        "DDP, uneven": uneven(rows, process_group="local"),
+        "SOAP, DDP": with_soap(DistributedDataParallel, rows, Path(folder) / "ddp"),
+        "SOAP, FSDP2": with_soap(sharded, rows, Path(folder) / "fsdp"),
         "DDP, lacking": with_balancer(ddp(find_unused_parameters=True), rows, tasks=lacking),
         "descent, bare": with_descent(new_net(), rows, 0),
         "descent, DDP": with_descent(ddp(), rows, 0),
@@ -120,8 +204,7 @@ def main(folder):
         "nan": refusal(lambda: with_descent(new_net(), rows, 0, nan_on_one_rank)),
         "descent, FSDP2": refusal(lambda: with_descent(sharded(new_net()), rows, 0)),
         "FSDP2, lacking": refusal(lambda: with_balancer(sharded(new_net()), rows, tasks=lacking)),
-        "reentrant": refusal(lambda: reentrant(rows)),
-        "no sync": refusal(lambda: without_sync(rows)),
+        "join": refusal(lambda: uneven(rows)),
     }
     torch.save(results, Path(folder) / f"{rank}.pt")
     leave()

@@ -4,15 +4,18 @@ import copy
 import io
 import math
 import pickle
+import signal
 
 import pytest
 import torch
 from host_reads import HostReads
 from support import Net, flat, parameter
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
+from torch.overrides import TorchFunctionMode
 
 import torchmoo as moo
-from torchmoo._training.balancing import kronecker
+from torchmoo._training.soap import kronecker
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -54,7 +57,7 @@ def test_the_metric_turns_with_the_problem():
     for max_side in (256, 0):
         ends = []
         for sequence in (gradients, left @ gradients @ right):
-            memory = kronecker.fresh_memory(sequence[0], max_side)
+            memory = kronecker.fresh_memory(sequence[0], lambda _, size, on=max_side: on and size)
             ends.append([kronecker.advance(g, memory, (0.9, 0.9), 1e-8)[0] for g in sequence][-1])
         errors.append((left @ ends[0] @ right - ends[1]).norm() / ends[1].norm())
     assert errors[0] < 1e-3 and errors[1] > 0.1
@@ -83,7 +86,10 @@ def test_the_state_is_as_large_as_documented():
     optimizer = moo.BalancedDescent(weights)
     optimizer.step([sum(weight.square().sum() for weight in weights)])
     metric = optimizer.state["torchmoo"]["memory"]["metric"].values()
-    sizes = [sum(v.numel() for v in m.values() if isinstance(v, torch.Tensor)) for m in metric]
+    sizes = [
+        sum(v.numel() for k, v in m.items() if torch.is_tensor(v) and "reached" not in k)
+        for m in metric
+    ]
     sides = [200**2, 10**2, 20**2 + 250**2, 0]
     assert sizes == [2 * (w.numel() + side) for w, side in zip(weights, sides, strict=True)]
 
@@ -244,3 +250,75 @@ def test_losses_that_are_all_in_tiny_units_train_as_far():
         optimizer = moo.BalancedDescent(net.parameters(), max_side=0)
         ends.append(run(optimizer, lambda n=net, k=scale: [k * loss for loss in n()], 30))
     torch.testing.assert_close(*ends)
+
+
+def first_move(weight, loss):
+    start = weight.detach().clone()
+    moo.BalancedDescent([weight]).step([loss(weight)])
+    return (weight - start).abs().max().item()
+
+
+def test_an_embeddings_rate_does_not_depend_on_its_width_and_its_padding_stays():
+    tables = [nn.Embedding(20, width, padding_idx=1) for width in (8, 64)]
+    moves = [first_move(t.weight, lambda _, t=t: t(torch.arange(20)).sum()) for t in tables]
+    assert moves[0] == pytest.approx(moves[1], rel=1e-3)
+    optimizer, table = moo.BalancedDescent(tables[0].parameters()), tables[0]
+    run(optimizer, lambda: [(table(torch.arange(20)) - torch.randn(20, 8)).square().mean()], 30)
+    assert not table.weight[1].any()
+
+
+def test_stacked_matrices_have_the_rate_of_separate_ones():
+    stacked, single = (torch.zeros(shape, requires_grad=True) for shape in ((4, 8, 32), (8, 32)))
+    assert first_move(stacked, torch.sum) == pytest.approx(first_move(single, torch.sum))
+
+
+def test_small_steps_on_bfloat16_weights_add_up():
+    ends = []
+    for dtype in (torch.bfloat16, torch.float32):
+        w = torch.ones(8, dtype=dtype, requires_grad=True)
+        ends.append(run(moo.BalancedDescent([w], 1e-3), lambda w=w: [w.float().sum()], 100))
+    torch.testing.assert_close(ends[0].float(), ends[1], rtol=0, atol=2**-8)
+
+
+def test_ctrl_c_while_the_weights_are_written_waits_for_the_steps_end():
+    net = Net()
+    twin, start = copy.deepcopy(net), flat(net.parameters())
+    optimizer, other = (moo.BalancedDescent(n.parameters()) for n in (net, twin))
+
+    class Press(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if not flat(net.parameters()).equal(start):
+                signal.raise_signal(signal.SIGINT)
+            return function(*args, **(kwargs or {}))
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), Press():
+            optimizer.step(net())
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    other.step(twin())
+    torch.testing.assert_close(snapshot(optimizer), snapshot(other), rtol=0, atol=0)
+
+
+def test_the_search_does_not_stall_on_a_surrogate_whose_value_never_changes():
+    x = parameter([1.0, 2.0])
+    optimizer = moo.BalancedDescent([x])
+    run(optimizer, lambda: [(x - x.detach()).exp().sum() - 2], 60)
+    assert optimizer.info.step_size == pytest.approx(1)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e-22, 1e-24, 1e-30])
+def test_losses_too_small_to_square_do_not_throw_the_weights(scale):
+    w = torch.zeros(3, 4, requires_grad=True)
+    ends = run(moo.BalancedDescent([w]), lambda: [scale * (w - 1).square().mean()], 30)
+    assert ends.min() >= 0 and ends.max() < 2
+
+
+def test_a_distributed_checkpoint_is_pointed_to_soap():
+    net = Net()
+    optimizer = moo.BalancedDescent(net.parameters())
+    for _ in range(2):
+        with pytest.raises(TypeError, match=r"Balancer.*SOAP"):
+            get_optimizer_state_dict(net, optimizer)
+        optimizer.step(net)

@@ -95,7 +95,7 @@ def test_the_gradient_is_no_longer_than_the_plain_sums_and_not_far_shorter(scale
 
 def test_only_measuring_steps_differentiate_or_read():
     net, passes = Net(), []
-    net.trunk[0].weight.register_hook(passes.append)
+    net.trunk.register_forward_hook(lambda _, __, z: z.register_hook(passes.append) and None)
     balance, quiet = moo.Balancer(net.parameters(), every=25), 0
     for _ in range(200):
         losses, before = net(), len(passes)
@@ -151,7 +151,7 @@ def test_tasks_that_take_turns_or_come_late_are_all_balanced():
         turn = {"a": 1e4 * a} if step % 2 else {"b": b, "a": None}
         return turn | ({"c": 1e6 * c} if step > 70 else {}) | {"constant": 2.0}
 
-    train(net, balance, 150, losses)
+    train(net, balance, 250, losses)
     weights = dict(
         zip(balance.info.names, balance.state_dict()["statistics"]["weight"], strict=True)
     )

@@ -14,11 +14,22 @@ def ranks(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "case", ["DDP", "DDP, accumulated", "FSDP2", "FSDP2, root only", "FSDP2, accumulated"]
+    "case",
+    [
+        *("DDP", "DDP, accumulated", "DDP, static", "DDP, reentrant"),
+        *("FSDP2", "FSDP2, root only", "FSDP2, accumulated", "FSDP2, no sync"),
+    ],
 )
 def test_a_balancer_gives_the_run_of_one_process(ranks, case):
     assert ranks[0][case].equal(ranks[1][case])
     torch.testing.assert_close(ranks[0][case], worker.with_balancer(worker.new_net(), worker.WHOLE))
+
+
+@pytest.mark.parametrize("case", ["SOAP, DDP", "SOAP, FSDP2"])
+def test_soap_gives_the_run_of_one_process_across_a_checkpoint(ranks, case):
+    assert ranks[0][case].equal(ranks[1][case])
+    expected = worker.with_soap(lambda net: net, worker.WHOLE)
+    torch.testing.assert_close(ranks[0][case], expected, rtol=1e-5, atol=1e-5)
 
 
 def test_the_ranks_share_the_multiplier_of_the_whole_batch(ranks):
@@ -33,7 +44,10 @@ def test_balanced_descent_gives_the_run_of_one_process(ranks, case):
     torch.testing.assert_close(ranks[0][case], expected)
 
 
-@pytest.mark.parametrize("case", ["DDP, lacking", "descent, rotated", "descent, lacking"])
+@pytest.mark.parametrize(
+    "case",
+    ["DDP, lacking", "DDP, synchronized", "DDP, uneven", "descent, rotated", "descent, lacking"],
+)
 def test_the_ranks_stay_identical(ranks, case):
     assert ranks[0][case].equal(ranks[1][case])
 
@@ -48,8 +62,7 @@ def test_nothing_is_sent_between_measurements(ranks):
         ("nan", "Task 'b'"),
         ("descent, FSDP2", "Balancer"),
         ("FSDP2, lacking", "same tasks"),
-        ("reentrant", "use_reentrant=False"),
-        ("no sync", "set_requires_gradient_sync"),
+        ("join", "join()"),
     ],
 )
 def test_what_cannot_work_is_refused_on_both_ranks(ranks, case, message):

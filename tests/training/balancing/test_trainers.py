@@ -47,11 +47,13 @@ def assert_alike(model, balance, other_model, other_balance, tolerance=1e-4):
     torch.testing.assert_close(flat(other_model.parameters()), flat(model.parameters()), **close)
 
 
-def lora_llama():
+def lora_llama(bf16=False):
+    """SOAP magnifies the rounding of accumulated gradients, so exact runs are in float64."""
     torch.manual_seed(0)
     sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 2}
     model = LlamaForCausalLM(LlamaConfig(vocab_size=32, num_hidden_layers=1, **sizes))
-    return get_peft_model(model, LoraConfig(r=2, target_modules=["q_proj", "v_proj"]))
+    model = get_peft_model(model, LoraConfig(r=2, target_modules=["q_proj", "v_proj"]))
+    return model if bf16 else model.double()
 
 
 def hugging_face(folder, tokens, resume=None, **options):
@@ -61,10 +63,9 @@ def hugging_face(folder, tokens, resume=None, **options):
         use_cpu=True,
         report_to=[],
         disable_tqdm=True,
-        optim="sgd",
-        learning_rate=0.5,
+        learning_rate=0.003,
         lr_scheduler_type="constant",
-        max_steps=8,
+        max_steps=16,
         save_steps=4,
         per_device_train_batch_size=4,
         gradient_accumulation_steps=2,
@@ -72,7 +73,7 @@ def hugging_face(folder, tokens, resume=None, **options):
         **options,
     )
     data = [{"input_ids": row, "labels": row} for row in tokens]
-    trainer = RECIPES["BalancedTrainer"](lora_llama(), arguments, train_dataset=data)
+    trainer = RECIPES["BalancedTrainer"](lora_llama(arguments.bf16), arguments, train_dataset=data)
     trainer.train(resume)
     return trainer
 
@@ -83,36 +84,37 @@ def hugging_face(folder, tokens, resume=None, **options):
     ids=["plain", "checkpointing", "bf16"],
 )
 def test_hugging_face_trainer(tmp_path, options, tolerance):
-    tokens, model = torch.randint(32, (8, 8)), lora_llama()
+    tokens, model = torch.randint(32, (8, 8)), lora_llama("bf16" in options)
     inputs = {"input_ids": tokens, "labels": tokens}
-    steps = (RECIPES["two_losses"](model(**inputs), inputs) for _ in range(8))
-    balance = plain_loop(model, torch.optim.SGD(model.parameters(), 0.5), steps)
+    steps = (RECIPES["two_losses"](model(**inputs), inputs) for _ in range(16))
+    balance = plain_loop(model, moo.SOAP(model.parameters(), 0.003, weight_decay=0), steps)
 
     trainer = hugging_face(tmp_path, tokens, **options)
     assert_alike(model, balance, trainer.model, trainer.balance, tolerance)
     assert {"text", "parity"} < set(trainer.state.log_history[0])
     if not options:
+        assert "text" not in trainer.evaluate(trainer.train_dataset)
         resumed = hugging_face(tmp_path / "again", tokens, str(tmp_path / "checkpoint-4"))
         assert_alike(model, balance, resumed.model, resumed.balance)
 
 
-def two_tasks():
-    x = torch.randn(96, 8)
+def two_tasks(exact):
+    x = torch.randn(96, 8, dtype=torch.float64 if exact else torch.float32)
     data = TensorDataset(x, 10 * x[:, 0].sin(), (x[:, 1] > 0).long())
-    module = RECIPES["TwoTasks"]()
+    module = RECIPES["TwoTasks"]().to(x.dtype)
     plain = copy.deepcopy(module)
     steps = (plain.losses(*batch) for _ in range(4) for batch in DataLoader(data, 32))
-    balance = plain_loop(plain, torch.optim.AdamW(plain.parameters(), 0.01), steps)
+    balance = plain_loop(plain, moo.SOAP(plain.parameters(), 0.01), steps)
     return module, data, plain, balance
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("no", 1e-4), ("bf16", 0.1)])
 def test_accelerate(tmp_path, precision, tolerance):
-    module, data, plain, balance = two_tasks()
+    module, data, plain, balance = two_tasks(precision == "no")
     module.forward = module.losses
     accelerator = Accelerator(cpu=True, gradient_accumulation_steps=4, mixed_precision=precision)
-    optimizer, loader = torch.optim.AdamW(module.parameters(), 0.01), DataLoader([*data] * 4, 8)
-    theirs = RECIPES["train"](accelerator, module, optimizer, loader, lambda m, batch: m(*batch))
+    loader = DataLoader([*data] * 4, 8)
+    theirs = RECIPES["train"](accelerator, module, loader, lambda m, batch: m(*batch))
     assert_alike(plain, balance, module, theirs, tolerance)
 
     accelerator.save_state(tmp_path)
@@ -122,7 +124,7 @@ def test_accelerate(tmp_path, precision, tolerance):
     torch.testing.assert_close(theirs.state_dict()["statistics"], saved["statistics"])
 
 
-@pytest.mark.parametrize(("precision", "tolerance"), [("32-true", 1e-4), ("bf16-mixed", 0.1)])
+@pytest.mark.parametrize(("precision", "tolerance"), [("64-true", 1e-4), ("bf16-mixed", 0.1)])
 def test_lightning(tmp_path, precision, tolerance):
     def fit(module, epochs, **options):
         trainer = lightning.Trainer(
@@ -139,7 +141,7 @@ def test_lightning(tmp_path, precision, tolerance):
         trainer.fit(module, DataLoader(data, 8), **options)
         return trainer
 
-    module, data, plain, balance = two_tasks()
+    module, data, plain, balance = two_tasks(precision == "64-true")
     trainer, resumed = fit(module, 2), RECIPES["TwoTasks"]()
     fit(resumed, 4, ckpt_path=trainer.checkpoint_callback.best_model_path)
     assert_alike(plain, balance, resumed, resumed.balance, tolerance)

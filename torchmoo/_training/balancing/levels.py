@@ -40,8 +40,9 @@ class Multipliers:
             **{n: torch.cat([v.to(like), like.new_zeros(1)])[rows] for n, v in fields}
         )
 
-    def updated(self, totals: Tensor, counts: Tensor, levels: Tensor) -> "Multipliers":
-        """Take in a step's losses. A loss that the step lacked keeps its multiplier."""
+    def updated(self, sums: Tensor, levels: Tensor) -> "Multipliers":
+        """Take in a step's totals and counts. A loss that the step lacked keeps its multiplier."""
+        totals, counts = sums
         seen, losses = counts > 0, totals / counts.clamp_min(1)
         even_share = seen / (self.count + 1)
         reach = _SPIKE * self.size.maximum(levels.abs())

@@ -1,7 +1,8 @@
 """What a measuring step finds out: each task's loss, and a sketch of its gradient."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,9 +10,11 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..._precision import widest_dtype, without_autocast
-from ..gradients.distributed import Collectives, is_sharded
+from ..gradients import passes
+from ..gradients.distributed import Collectives, is_sharded, wrappers_of
+from ..gradients.inventory import Inventory
 from ..gradients.losses import Loss
-from . import passes
+from ..gradients.replay import recomputation_undone
 from .sketch import BUCKETS, Sketcher
 from .tasks import Key
 
@@ -28,90 +31,86 @@ class Meter:
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         self.parameters = parameters
-        self.through_grad = False
         self._sketcher: Sketcher | None = None
         self._layout: tuple[int, torch.device] | None = None
+        self._cuts: dict[Key, float] = {}
 
     def read(
         self,
         losses: list[Loss],
         wanted: Sequence[Key],
         lengths: Mapping[Key, float],
-        collectives: Collectives | None,
+        in_step: bool,
     ) -> Readings:
-        """Measure the wanted tasks. A loss or gradient that is not finite reads as all zeros."""
+        """Measure the wanted tasks. A loss or gradient that is not finite reads as all zeros.
+
+        With ``in_step``, every pass visits the whole graph, as on the other ranks, and there is one
+        even for a task that this rank lacks.
+        """
         device = self.parameters[0].device
         if self._sketcher is None or self._layout != (len(self.parameters), device):
             self._sketcher = Sketcher(self.parameters, device)
             self._layout = len(self.parameters), device
-        losses = [loss for loss in losses if loss.output is not None]
-        self._choose_route(losses, collectives)
-        self._reached = False
-        with without_autocast(device):
-            readings = {
-                loss.key: self._read(loss, losses, lengths.get(loss.key, 0.0))
-                for loss in losses
-                if loss.key in wanted
-            }
-        if not (self._reached or lengths) and len(readings) == len(losses):
+        graphs = {loss.key: loss for loss in losses if loss.output is not None}
+        sharded = any(map(is_sharded, self.parameters))
+        inventory = Inventory(loss.output for loss in graphs.values())  # type: ignore[misc]
+        readings, self._reached = {}, False
+        with without_autocast(device), recomputation_undone(p.device for p in self.parameters):
+            for key in wanted if graphs else ():
+                passed = list(graphs.values()) if in_step or sharded else [graphs[key]]
+                sketch = partial(self._sketch, key, passed, inventory, sharded)
+                # Only gathered gradients overflow on all ranks at once.
+                tries = 1 if in_step and not sharded else 3
+                found = self._boosted(key, sketch, lengths.get(key, 0.0), tries)
+                if key in graphs:
+                    readings[key] = _reading(graphs[key], found)
+        if graphs and not (self._reached or lengths) and len(readings) == len(graphs):
             raise ValueError(
                 "None of the losses depends on the parameters. Pass the parameters of the model "
                 "that computes them, after any wrapper such as fully_shard has replaced them."
             )
         return readings
 
-    def _choose_route(self, losses: list[Loss], collectives: Collectives | None) -> None:
-        sharded = any(map(is_sharded, self.parameters))
-        reentrant = passes.has_reentrant_checkpoint([loss.node for loss in losses])
-        if collectives is not None and reentrant and not sharded:
-            raise RuntimeError(
-                "Reentrant activation checkpointing cannot be combined with "
-                "DistributedDataParallel here: each task's pass would set off the wrapper's "
-                "averaging. Pass use_reentrant=False to torch.utils.checkpoint."
-            )
-        if collectives is not None and sharded:
-            everyones = by_rank([loss.key for loss in losses], collectives)
-            if any(keys != everyones[0] for keys in everyones):
-                raise RuntimeError(
-                    f"Under FSDP all ranks must give the same tasks, but they gave {everyones}. "
-                    "For a task with no labels on a rank, give 0 * output.sum()."
-                )
-        self._sharded, self.through_grad = sharded, sharded or reentrant
-
-    def _read(self, loss: Loss, losses: list[Loss], length: float) -> Tensor:
-        assert loss.value is not None
+    def _boosted(
+        self, key: Key, sketch: Callable[[float], Tensor], length: float, tries: int
+    ) -> Tensor:
         boost = 2.0 ** round(math.log2(_WANTED_LENGTH / length)) if length else _FIRST_BOOST
-        boost = min(boost, _MOST_BOOST)
-        for _ in range(3):
-            sketch = self._sketch(loss, losses, boost)
-            if sketch.isfinite().all():
+        boost = min(boost, _MOST_BOOST) * self._cuts.pop(key, 1.0)
+        for _ in range(tries):
+            found = sketch(boost)
+            if found.isfinite().all():
                 break
             boost *= _BOOST_CUT
-        sketch = sketch.to(widest_dtype(sketch.device)) / boost
-        reading = torch.cat([sketch.new_ones(1), loss.value.to(sketch).reshape(1), sketch])
-        return reading if reading.isfinite().all() else torch.zeros_like(reading)
+        else:
+            self._cuts[key] = _BOOST_CUT
+        return found.to(widest_dtype(found.device)) / boost
 
-    def _sketch(self, loss: Loss, losses: list[Loss], boost: float) -> Tensor:
+    def _sketch(
+        self, key: Key, passed: list[Loss], inventory: Inventory, sharded: bool, boost: float
+    ) -> Tensor:
         assert self._sketcher is not None
-        # FSDP expects every backward pass to visit every module that the forward pass did.
-        passed = losses if self._sharded else [loss]
-        cotangents = [other.cotangent * (boost * (other is loss)) for other in passed]  # type: ignore[operator]
+        outputs = [loss.output for loss in passed]
+        cotangents: list[Any] = [loss.cotangent * (boost * (loss.key == key)) for loss in passed]  # type: ignore[operator]
         positions = [i for i, parameter in enumerate(self.parameters) if parameter.requires_grad]
-        found = passes.gradients(
-            [other.output for other in passed],
-            cotangents,
-            [self.parameters[position] for position in positions],
-            retain=True,
-            through_grad=self.through_grad,
+        parameters = [self.parameters[position] for position in positions]
+        if sharded:
+            modules = wrappers_of(self.parameters)
+            found = passes.sharded_gradients(outputs, cotangents, parameters, inventory, modules)
+        else:
+            found = passes.gradients(outputs, cotangents, parameters, inventory, extra=True)
+        self._reached |= any(gradient is not None for gradient in found)
+        # Sharded gradients are gathered one at a time.
+        return self._sketcher(
+            (position, gradient.full_tensor() if is_sharded(gradient) else gradient)  # type: ignore[attr-defined]
+            for position, gradient in zip(positions, found, strict=True)
+            if gradient is not None
         )
-        reached = any(gradient is not None for gradient in found)
-        if self._sharded and not reached:
-            raise RuntimeError(
-                "FSDP delivered no gradient. Balancer needs its gradient sync on for every "
-                "microbatch: leave out set_requires_gradient_sync(False) and no_sync()."
-            )
-        self._reached |= reached
-        return self._sketcher(passes.whole(positions, found))
+
+
+def _reading(loss: Loss, sketch: Tensor) -> Tensor:
+    assert loss.value is not None
+    reading = torch.cat([sketch.new_ones(1), loss.value.to(sketch).reshape(1), sketch])
+    return reading if reading.isfinite().all() else torch.zeros_like(reading)
 
 
 def by_rank(own: Any, collectives: Collectives) -> list[Any]:

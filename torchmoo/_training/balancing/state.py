@@ -30,8 +30,13 @@ class BalancerState:
     coupling: float = 1.0  # from 0 for independent tasks to 1
     levels: tuple[str, ...] = ()  # the labels, in the order of `multipliers`
     multipliers: Multipliers = field(default_factory=Multipliers.empty)
-    level_sums: Tensor | None = None  # this step's losses, over the number of their readings
+    level_sums: Tensor | None = None  # this step's totals and counts, (2, levels)
     assigned: dict[str, dict[str, float]] = field(default_factory=dict)  # arguments set mid-run
+    in_step: bool = False  # whether the ranks have to make the same backward passes
+
+    @property
+    def measuring(self) -> bool:
+        return self.steps >= self.next_measurement
 
     def packed(self) -> dict[str, Any]:
         tables = {name: dict(vars(vars(self)[name])) for name in ("statistics", "multipliers")}

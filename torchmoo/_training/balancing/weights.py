@@ -1,7 +1,6 @@
 """The core of ``Balancer`` and ``BalancedDescent``: when to measure, and what the weights are."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,17 +12,17 @@ from ..._precision import full_precision, widest_dtype, working_dtype
 from ..._qp.simplex_qp import simplex_qp
 from ..._status import Status
 from ..gradients.distributed import Collectives, ProcessGroupOption
-from ..gradients.losses import read_parts, task_names
+from ..gradients.losses import task_names
 from ..info import StepInfo
 from ..weighting import Weighting, check_weighting
 from . import rule
 from .measurement import Meter, averaged, by_rank
 from .notices import Notices
+from .observer import Observer
 from .roles import Roles
 from .state import BalancerState
 from .statistics import TaskStatistics
 from .tasks import Key, label_of, scalars, stacked
-from .written import Written, written_form
 
 # A measuring step costs a pass per task, so these keep its share of a run's time the same.
 _STEPS_PER_TASK, _LEAST_INTERVAL = 5, 16
@@ -79,7 +78,7 @@ class TaskWeights:
         self.state = state
         self._vectors: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
         self._met: dict[Key, None] = {}
-        self._forms: dict[Key, Written] = {}
+        self._observer = Observer(self.meter)
         self._levels: Tensor | None = None
 
     def assign(self, argument: str, value: Any) -> None:
@@ -100,10 +99,10 @@ class TaskWeights:
 
     @property
     def measuring(self) -> bool:
-        return self.state.steps >= self.state.next_measurement
+        return self.state.measuring
 
     def _collectives(self) -> Collectives | None:
-        return self.ranks.joined(self.meter.parameters)
+        return self.ranks.joined(self.meter.parameters, averaging=False)
 
     def vector(self, keys: Sequence[Key], dtype: torch.dtype) -> Tensor:
         """Return these losses' weights. A task that is not measured yet has its priority."""
@@ -147,37 +146,6 @@ class TaskWeights:
             self._levels = levels
         return self._levels
 
-    def _observe(self, losses: Any, named: Mapping[Key, Tensor | None], repeat: bool) -> None:
-        """Measure on a measuring step, and a task that missed that step when it next comes.
-
-        ``repeat`` marks further parts of the same batch, which add to the earlier ones.
-        """
-        state = self.state
-        self._met.update(dict.fromkeys(named))
-        due = state.steps + 1 if self.measuring else state.last_measurement
-        wanted = {
-            key: loss
-            for key, loss in named.items()
-            if not due <= state.measured_at.get(key, -1) < state.steps
-            if loss is not None and loss.requires_grad
-            if label_of(key) not in self.roles.unbalanced
-            if self.measuring or not _is_placeholder(loss)
-        }
-        if not wanted:
-            return
-        (part,) = read_parts(losses)
-        lengths = dict(zip(state.tasks, state.statistics.length.tolist(), strict=True))
-        found = self.meter.read(part, list(wanted), lengths, self._collectives())
-        readings, measured_at = dict(state.readings), dict(state.measured_at)
-        for key, reading in found.items():
-            if _is_placeholder(wanted[key]) and not reading[2:].any():
-                continue
-            if repeat and measured_at.get(key) == state.steps:
-                reading[0] = 0
-            readings[key] = reading + readings[key].to(reading) if key in readings else reading
-            measured_at[key], self._forms[key] = state.steps, written_form(wanted[key])
-        state.readings, state.measured_at = readings, measured_at
-
     def _add_to_levels(self, step: Weighed, repeat: bool) -> None:
         losses = step.losses.detach().to(self._current_levels().dtype)[:, None]
         present = self._fixed_weights(step.keys, step.losses.dtype)[1] & losses.isfinite()
@@ -191,7 +159,8 @@ class TaskWeights:
     def weigh(self, losses: Any, *, repeat: bool = False) -> Weighed:
         """Return the losses that are present, stacked, with their weights."""
         named = scalars(losses)
-        self._observe(losses, named, repeat)
+        self._met.update(dict.fromkeys(named))
+        self._observer.observe(self.state, losses, named, self.roles, self._collectives(), repeat)
         present = {key: loss for key, loss in named.items() if loss is not None}
         values = stacked(list(present.values()), self.device)
         step = Weighed(list(present), values, self.vector(list(present), values.dtype))
@@ -212,7 +181,7 @@ class TaskWeights:
         sums = levels.new_zeros(2, len(levels)) if state.level_sums is None else state.level_sums
         if (collectives := self._collectives()) is not None:
             sums = collectives.sum(sums.clone())
-        state.multipliers, state.level_sums = state.multipliers.updated(*sums, levels), None
+        state.multipliers, state.level_sums = state.multipliers.updated(sums, levels), None
 
     def _task_rows(self, keys: Sequence[Key], statistics: TaskStatistics) -> Tensor:
         tasks = statistics.count.new_tensor(list(map(self.roles.is_task, keys)), dtype=torch.bool)
@@ -265,7 +234,7 @@ class TaskWeights:
         state.criticality = _criticality(active.gramian())
         by_key = dict(zip(keys, weights.tolist(), strict=True))
         self.notices.check_late(dict(zip(keys, withheld.tolist(), strict=True)))
-        self.notices.check_written(self._forms, by_key, self.roles, state.steps)
+        self.notices.check_written(self._observer.forms, by_key, self.roles, state.steps)
 
     def _review_levels(self, rows: Tensor) -> None:
         self._current_levels()
@@ -302,12 +271,6 @@ class TaskWeights:
             levels={names[i]: at_most[label_of(tasks[i])] for i in levelled},
             multipliers={names[i]: table[1, i] for i in levelled},
         )
-
-
-def _is_placeholder(loss: Tensor) -> bool:
-    """A batch without a task's labels gives a zero, or the NaN of an empty mean."""
-    value = float(loss.detach())
-    return value == 0 or math.isnan(value)
 
 
 def _criticality(gramian: Tensor) -> float:

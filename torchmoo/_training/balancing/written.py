@@ -1,5 +1,6 @@
 """What the end of a loss's graph shows of how it was written. It only chooses whom to warn."""
 
+import math
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -25,7 +26,7 @@ def written_form(loss: Tensor) -> Written:
         below = [child for child, _ in node.next_functions if child is not None]
         if len(below) != 1:
             break
-        if kind == "MulBackward" and (constant := _constant(node)):
+        if kind == "MulBackward" and 0 < abs(constant := _constant(node)) < math.inf:
             factor *= abs(constant)
         elif kind in _REDUCTIONS:
             reduced = True
@@ -37,8 +38,8 @@ def written_form(loss: Tensor) -> Written:
     return Written(factor, False)
 
 
-def _constant(node: Any) -> float | None:
+def _constant(node: Any) -> float:
     if len(node.next_functions) == 1:
-        return saved_value(node, "other")
+        return saved_value(node, "other") or 0.0
     saved = plainly_saved(node, "self" if node.next_functions[0][0] is None else "other")
-    return float(saved) if saved is not None and saved.dim() == 0 else None
+    return float(saved) if saved is not None and saved.dim() == 0 else 0.0

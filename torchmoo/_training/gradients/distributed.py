@@ -13,12 +13,14 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..._precision import as_real, widest_dtype, working_dtype
+from ..._torch_private import is_joining
 from .blocks import Block, DenseBlock
 from .parameters import real_size
 
 SHARDED = (
     "Sharded parameters (FSDP, DTensor) are not supported, since per-task gradients bypass their "
-    "hooks. Use loss = torchmoo.Balancer(params)(losses) with any torch optimizer, or keep a whole "
+    "hooks. Use loss = torchmoo.Balancer(params)(losses) with torchmoo.SOAP or any torch "
+    "optimizer, or keep a whole "
     "copy of the model on each rank, with or without DDP."
 )
 _FLATTENED_MARKS = {"_is_flat_param", "_fsdp_flattened"}
@@ -40,15 +42,25 @@ class ProcessGroupOption:
     def __deepcopy__(self, memo: object) -> "ProcessGroupOption":
         return self
 
-    def joined(self, parameters: Sequence[Tensor]) -> "Collectives | None":
-        """Return the ranks to average with, or ``None`` to work alone."""
+    def joined(self, parameters: Sequence[Tensor], averaging: bool = True) -> "Collectives | None":
+        """Return the ranks to work with, or ``None`` to work alone.
+
+        ``averaging`` says that the caller averages the gradients in place of a DDP wrapper.
+        """
         if not (dist.is_available() and dist.is_initialized()):
             return None
-        if self.group is not None:
+        if self.group is not None and averaging:
             members = [dist.get_rank()] if self.group == "local" else _members(self.group)
             _check_replicas(parameters, set(members))
         if self.group == "local" or dist.get_world_size(self.group) == 1:
             return None
+        if any(map(is_joining, wrappers_of(parameters))):
+            raise RuntimeError(
+                "Under DistributedDataParallel.join(), a rank that has run out of batches would "
+                "leave the others waiting for its losses. Give every rank as many batches, as "
+                "DistributedSampler does, or use Balancer(..., process_group='local'), with which "
+                "each rank finds its own weights."
+            )
         return Collectives(self.group, parameters)
 
 
@@ -174,24 +186,36 @@ def _members(group: Any) -> list[int]:
     return dist.get_process_group_ranks(group)
 
 
-_checked: dict[int, tuple[weakref.ref[Tensor], set[int]]] = {}
+_wrappers: dict[int, tuple[weakref.ref[Tensor], list[weakref.ref[Any]]]] = {}
+
+
+def wrappers_of(parameters: Sequence[Tensor]) -> list[Any]:
+    """Return the DDP modules that hold these parameters, or all FSDP2 modules if they are sharded.
+
+    A parameter does not know its wrapper, so this looks once through the live objects.
+    """
+    first, key = parameters[0], id(parameters[0])
+    if key not in _wrappers:
+        kind: Any = torch.nn.parallel.DistributedDataParallel
+        if sharded := any(map(is_sharded, parameters)):
+            kind = getattr(sys.modules.get("torch.distributed.fsdp"), "FSDPModule", ())
+        ids = {id(parameter) for parameter in parameters}
+        found = [
+            weakref.ref(module)
+            for module in gc.get_objects()
+            if issubclass(type(module), kind)
+            if sharded or ids & {id(p) for p in module.parameters()}
+        ]
+        _wrappers[key] = weakref.ref(first, lambda _: _wrappers.pop(key, None)), found
+    return [module for reference in _wrappers[key][1] if (module := reference()) is not None]
 
 
 def _check_replicas(parameters: Sequence[Tensor], members: set[int]) -> None:
     """Refuse a group that leaves out replicas of a DDP model, which would then drift apart."""
-    first, key = parameters[0], id(parameters[0])
-    if key not in _checked:
-        # A parameter does not know its wrapper, so look once through the live objects.
-        ddp = torch.nn.parallel.DistributedDataParallel
-        ids = {id(parameter) for parameter in parameters}
-        replicas: set[int] = set()
-        for wrapper in gc.get_objects():
-            if issubclass(type(wrapper), ddp) and ids & {id(p) for p in wrapper.parameters()}:
-                replicas.update(_members(wrapper.process_group))
-        _checked[key] = weakref.ref(first, lambda _: _checked.pop(key, None)), replicas
-    if not _checked[key][1] <= members:
+    replicas = {rank for ddp in wrappers_of(parameters) for rank in _members(ddp.process_group)}
+    if not replicas <= members:
         raise RuntimeError(
-            f"The model is in a DistributedDataParallel over ranks {sorted(_checked[key][1])}, "
+            f"The model is in a DistributedDataParallel over ranks {sorted(replicas)}, "
             f"but process_group covers only {sorted(members)}, so the replicas would drift apart: "
             "the wrapper does not average per-task gradients. Pass its group, or leave it out."
         )
@@ -199,6 +223,18 @@ def _check_replicas(parameters: Sequence[Tensor], members: set[int]) -> None:
 
 def is_sharded(tensor: Tensor) -> bool:
     return hasattr(type(tensor), "device_mesh")
+
+
+def local_part(tensor: Tensor) -> Tensor:
+    return tensor.to_local() if is_sharded(tensor) else tensor  # type: ignore[attr-defined]
+
+
+def sharded_like(whole: Tensor, like: Any) -> Tensor:
+    """Keep this rank's part of a tensor that all ranks have. Nothing is sent."""
+    from torch.distributed.tensor import DTensor
+
+    copies = DTensor.from_local(whole, like.device_mesh, run_check=False)
+    return copies.redistribute(placements=like.placements)
 
 
 def is_flattened(tensor: Tensor) -> bool:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..._precision import autocast_resolution
 from ..._quiet import hide
-from ..._torch_private import module_call_hooks
+from ..._torch_private import module_call_hooks, own_buffers
 from .module_state import ModuleState
 
 _HOOK_WARNING = r"Using `torch.compile\(module\)` when there are global hooks"
@@ -94,6 +94,31 @@ class Replay:
         """Undo a trial that was cut short, and stop watching. It is safe to call this again."""
         self._end_trial()
         _run(self._cleanups)
+
+
+@contextmanager
+def recomputation_undone(devices: Iterable[torch.device]) -> Iterator[None]:
+    """Put back the buffers and generators that a checkpoint's forward pass changes in backward."""
+    accelerators = [device for device in set(devices) if device.type not in ("cpu", "meta")]
+    kind = accelerators[0].type if accelerators else "cpu"
+    noted: dict[nn.Module, list[tuple[str, Tensor, Tensor]]] = {}
+
+    def note(module: nn.Module, inputs: object) -> None:
+        if not torch.compiler.is_compiling() and module not in noted:
+            buffers = own_buffers(module).items()
+            noted[module] = [(name, b, b.detach().clone()) for name, b in buffers if b is not None]
+
+    module_call_hooks()[_HOOK_KEY - 1], show = note, hide(_HOOK_WARNING)
+    try:
+        with torch.random.fork_rng(accelerators, device_type=kind):
+            yield
+    finally:
+        module_call_hooks().pop(_HOOK_KEY - 1, None)
+        show()
+        for module, buffers in reversed(noted.items()):
+            for name, buffer, value in buffers:
+                setattr(module, name, buffer)
+                buffer.data.copy_(value)
 
 
 def _on_call(module: nn.Module, inputs: object) -> None:

@@ -1,9 +1,10 @@
-"""The first choice for training: balanced weights, a Kronecker metric and a rare search."""
+"""The first choice for training: balanced weights, a preconditioner and a rare search."""
 
 import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,16 +14,17 @@ from torch.optim.optimizer import ParamsT
 from ..._checks import check_integer, check_number
 from ..._precision import without_autocast
 from ..balancing.adjustable import Adjustable
-from ..balancing.batch import WeightedBatch
-from ..balancing.kronecker import copied
-from ..balancing.moves import Member, Move, clipping_factor, moves, ramp
 from ..balancing.roles import Levels, Priorities, Roles
-from ..balancing.search import next_search, searched_size
 from ..balancing.state import BalancerState
 from ..balancing.weights import TaskWeights
-from ..gradients.interrupts import restore_grad_mode
+from ..descent.batch import WeightedBatch
+from ..descent.moves import Member, Move, clipping_factor, copied, moves, ramp
+from ..descent.search import next_search, searched_size
+from ..gradients.interrupts import interrupts_deferred, restore_grad_mode
 from ..gradients.losses import Losses
 from ..gradients.replay import Replay
+from ..hosts import check_checkpointer
+from ..info import StepInfo
 from ..weighting import Weighting
 from . import checkpoint
 from .base import MultiObjectiveOptimizer, check_adam_options
@@ -45,11 +47,12 @@ class BalancedDescent(MultiObjectiveOptimizer, Adjustable):
         params: Parameters or parameter groups. The next five arguments are group options.
         lr: The longest step per weight, for a layer with 64 inputs. Layers with fewer get more, up
             to 8 times, and wider ones less. Steps grow over the first 60, and from the 100th fall
-            as 1/√t to a quarter; a scheduler acts on top of that.
+            as 1/√t to a quarter; a scheduler acts on top of that. To fine-tune at a rate that you
+            know from AdamW, use ``Balancer`` with ``SOAP``.
         weight_decay: Decoupled, as in AdamW, and in proportion to the step that is taken.
         betas: The decays of the momentum and of the running mean of squared gradients.
         eps: Added to the root of that mean. It shrinks with gradients that are all shorter than 1.
-        max_side: A weight's rows, or its columns, keep a diagonal metric if there are more.
+        max_side: A weight's rows, or its columns, are not rotated if there are more.
         max_grad_norm: Clips the weighted sum's gradient. With or without it, a gradient is cut to
             ten times the recent length.
         search: Whether to search when given a closure.
@@ -119,17 +122,25 @@ class BalancedDescent(MultiObjectiveOptimizer, Adjustable):
         self._follow_groups()
         saved = self.state.get(checkpoint.KEY) or checkpoint.fresh_state(type(self))
         before, grad_mode = copy.copy(self._weights.state), torch.is_grad_enabled()
+        memory = dict(saved["memory"])
         try:
-            memory = self._step(closure, dict(saved["memory"]), saved["iteration"])
+            planned, size, info = self._plan(closure, memory, saved["iteration"])
         except BaseException as error:
             restore_grad_mode(error, grad_mode)
             self._weights.restore(before)
             raise
-        self.state[checkpoint.KEY] = saved | {"memory": memory, "iteration": saved["iteration"] + 1}
-        assert self.info is not None
-        return self.info.losses
+        with interrupts_deferred(), torch.no_grad(), without_autocast(self._weights.device):
+            for move in planned:
+                move.take(size)
+            torch.clear_autocast_cache()
+            self.info, iteration = info, saved["iteration"] + 1
+            self.state[checkpoint.KEY] = saved | {"memory": memory, "iteration": iteration}
+        return info.losses
 
-    def _step(self, source: Any, memory: dict[str, Any], iteration: int) -> dict[str, Any]:
+    def _plan(
+        self, source: Any, memory: dict[str, Any], iteration: int
+    ) -> tuple[Iterator[Move], float, StepInfo]:
+        """Do all that can fail. The parameters and their memories change as the moves are drawn."""
         every = enumerate((p, group) for group in self.param_groups for p in group["params"])
         members = [Member(i, p, group) for i, (p, group) in every if p.requires_grad and p.numel()]
         if not members:
@@ -148,22 +159,19 @@ class BalancedDescent(MultiObjectiveOptimizer, Adjustable):
             with torch.no_grad():
                 batch.average()
                 clipping = clipping_factor(batch.checked_length(), self._max_grad_norm, memory)
-                metric = memory.get("metric", {})
-                # The metric changes in place, and a trial may yet raise.
-                memory["metric"] = metric if replay is None else copied(metric)
-                planned: Iterable[Move] = moves(members, batch.gradients, clipping, share, memory)
-                size = memory.get("size", 1.0)
+                memory.setdefault("metric", {})
+                plan = partial(
+                    moves, members, batch.gradients, batch.tables, clipping, share, memory
+                )
                 if replay is not None:
                     with without_autocast(parameters[0].device):
-                        planned = list(planned)
-                    size = searched_size(planned, batch, replay, scheduled * share, size)
-                    memory["size"], memory["next_search"] = size, next_search(iteration)
-                with without_autocast(parameters[0].device):
-                    for move in planned:
-                        move.take(size)
-        torch.clear_autocast_cache()
-        self.info = self._weights.record(batch.losses, size * share, batch.calls)
-        return memory
+                        planned = list(plan(preview=True))
+                    size = memory.get("size", 1.0)
+                    memory["size"] = searched_size(planned, batch, replay, scheduled * share, size)
+                    memory["next_search"] = next_search(iteration)
+                    del planned
+        size = memory.get("size", 1.0)
+        return plan(), size, self._weights.record(batch.losses, size * share, batch.calls)
 
     def _share_of_peak_lr(self, memory: dict[str, Any]) -> float:
         lr = max(check_number("lr", group["lr"], at_least=0) for group in self.param_groups)
@@ -171,6 +179,7 @@ class BalancedDescent(MultiObjectiveOptimizer, Adjustable):
         return lr and lr / memory["peak_lr"]
 
     def state_dict(self) -> dict[str, Any]:
+        check_checkpointer(type(self).__name__)
         state_dict = super().state_dict()
         state_dict["state"][checkpoint.KEY]["balancer"] = self._weights.state.packed()
         return state_dict

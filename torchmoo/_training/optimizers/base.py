@@ -79,13 +79,17 @@ class MultiObjectiveOptimizer(Optimizer, ABC):
         return super().__getstate__() | {name: vars(self)[name] for name in self._own_attributes}
 
 
-def check_adam_options(name: str, group: dict[str, Any]) -> None:
+def check_moments(group: dict[str, Any]) -> None:
     check_number("weight_decay", group["weight_decay"], at_least=0)
-    check_number("eps", group["eps"], above=0)
     if not isinstance(group["betas"], tuple | list) or len(group["betas"]) != 2:
         raise TypeError(f"betas must be a pair such as (0.9, 0.999), not {group['betas']!r}.")
     for beta in group["betas"]:
         check_number("betas", beta, at_least=0, below=1)
+
+
+def check_adam_options(name: str, group: dict[str, Any]) -> None:
+    check_moments(group)
+    check_number("eps", group["eps"], above=0)
     if group.get("constraint") is not None:
         raise ValueError(
             f"{name} cannot take a constraint, since projections do not respect its "

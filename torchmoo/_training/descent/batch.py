@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from ..._precision import as_real, without_autocast, working_dtype
+from ..._torch_private import norms
+from ..balancing.tasks import Key, scalars, stacked
+from ..balancing.weights import TaskWeights, Weighed
+from ..gradients import passes
 from ..gradients.distributed import Collectives
+from ..gradients.inventory import Inventory
 from ..gradients.task_gradients import nonfinite_message
-from . import passes
-from .tasks import Key, scalars, stacked
-from .weights import TaskWeights, Weighed
 
 
 def _parts(losses: Any) -> Iterator[Any]:
@@ -41,6 +43,8 @@ class WeightedBatch:
         self._source, self._parameters = source, parameters
         self._weights, self._collectives = weights, collectives
         self.calls = 0
+        self._nan_somewhere: list[Key] = []
+        self.tables: set[int] = set()
         self.gradients: list[Tensor | None] = [None] * len(parameters)
         self.losses: Weighed  # this rank's until `average`
         self.total: Tensor
@@ -71,11 +75,10 @@ class WeightedBatch:
     def _gradients_of(
         self, loss: Tensor, cotangent: Tensor | None = None, retain: bool = False
     ) -> passes.Gradients:
-        through_grad = self._weights.meter.through_grad
+        inventory = Inventory([loss])
+        self.tables |= inventory.tables
         with without_autocast(loss.device):
-            return passes.gradients(
-                loss, cotangent, self._parameters, retain=retain, through_grad=through_grad
-            )
+            return passes.gradients([loss], [cotangent], self._parameters, inventory, retain=retain)
 
     def _add(self, gradients: passes.Gradients) -> None:
         for index, gradient in enumerate(gradients):
@@ -101,10 +104,12 @@ class WeightedBatch:
         if self._collectives is None:
             return
         tasks, own = self._weights.state.tasks, dict(zip(*self._own[:2], strict=True))
+        nans = [key in own and bool(own[key].isnan()) for key in tasks]
         own = {key: loss for key, loss in own.items() if not loss.isnan()}
         zero = torch.zeros_like(self.total)
         losses = torch.stack([own.get(key, zero).to(zero) for key in tasks] + [self.total])
         flags = [key in own for key in tasks] + [g is not None for g in self.gradients] + [True]
+        flags = nans + flags
         dense = [
             torch.zeros_like(real := as_real(p), dtype=working_dtype(real.dtype))
             if g is None
@@ -113,6 +118,8 @@ class WeightedBatch:
         ]
         losses, counts, *sums = self._collectives.sum_all([losses, zero.new_tensor(flags), *dense])
         *numbers, self._ranks = counts.tolist()
+        self._nan_somewhere = [key for key, count in zip(tasks, numbers, strict=False) if count]
+        numbers = numbers[len(tasks) :]
         reached = zip(sums, numbers[len(tasks) :], strict=True)
         self.gradients = [total / self._ranks if count else None for total, count in reached]
         self.total = losses[-1] / self._ranks
@@ -124,13 +131,15 @@ class WeightedBatch:
     def checked_length(self) -> float:
         """Return the gradient's length, or raise if it or the loss is not finite."""
         device, found = self.total.device, [g for g in self.gradients if g is not None]
-        lengths = [torch.linalg.vector_norm(gradient).to(device) for gradient in found]
+        lengths = [length.to(device) for length in norms(found)]
         total, *numbers = torch.stack([self.total, *lengths]).tolist()
         if not math.isfinite(total + sum(numbers)):
             for part in (*self._parts, self.losses):
                 for key, loss in zip(part.keys, part.losses.tolist(), strict=True):
                     if not math.isfinite(loss):
                         raise FloatingPointError(nonfinite_message(key, f"loss ({loss})"))
+            if self._nan_somewhere:
+                raise FloatingPointError(nonfinite_message(self._nan_somewhere[0], "loss (nan)"))
             raise FloatingPointError(self._gradient_fault())
         if total and not found:
             raise ValueError(

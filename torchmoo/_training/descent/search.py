@@ -9,7 +9,7 @@ task has a veto.
 import math
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -75,10 +75,23 @@ def searched_size(
     rounding = 2 * max(replay.resolution, torch.finfo(batch.losses.losses.dtype).eps) * size
     allowed = _SLACK * max(share, _LEAST_SHARE) ** 2 * math.sqrt(size * peak)
     slack = max(allowed, rounding, _OF_THE_SLOPE * abs(slope) * last_size)
+    loss_at, loss, first = cache(loss_at), float(batch.total), min(1.0, _GROWTH * last_size)
     try:
-        return _backtrack(loss_at, float(batch.total), slope, slack, last_size)
+        if not float(loss_at(first)) <= loss + _RHO * first * slope + slack:
+            slope = _slope_of_the_values(loss_at, loss, slope, first)
+        return _backtrack(loss_at, loss, slope, slack, first, last_size)
     finally:
         go(0.0)
+
+
+def _slope_of_the_values(
+    loss_at: Callable[[float], Tensor], loss: float, slope: float, size: float
+) -> float:
+    """A surrogate's value does not follow its gradient: it hardly rises on a step back."""
+    behind = float(loss_at(-size))
+    if behind - loss < -slope * size / 2 and math.isfinite(ahead := float(loss_at(size))):
+        return min((ahead - behind) / (2 * size), 0.0)
+    return slope
 
 
 def _fall(move: Move, gradient: Tensor, device: torch.device) -> Tensor:
@@ -89,9 +102,13 @@ def _fall(move: Move, gradient: Tensor, device: torch.device) -> Tensor:
 
 
 def _backtrack(
-    loss_at: Callable[[float], Tensor], loss: float, slope: float, slack: float, last_size: float
+    loss_at: Callable[[float], Tensor],
+    loss: float,
+    slope: float,
+    slack: float,
+    first: float,
+    last_size: float,
 ) -> float:
-    first = min(1.0, _GROWTH * last_size)
     one = torch.ones(1, 1, dtype=torch.float64, device="cpu")
     line = Line(
         starts=torch.zeros(1, dtype=torch.int64, device="cpu"),

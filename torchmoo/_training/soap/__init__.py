@@ -1,0 +1,1 @@
+"""The preconditioned step that SOAP and BalancedDescent share."""
