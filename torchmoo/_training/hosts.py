@@ -48,7 +48,7 @@ def stepping_optimizer() -> Optimizer | None:
     """Return the optimizer whose ``step`` has called the running closure, if any has."""
     for frame in _callers():
         if frame.f_code.co_name == "step" and frame.f_code.co_varnames[:1] == ("self",):
-            caller = frame.f_locals["self"]
+            caller = frame.f_locals.get("self")
             if isinstance(caller, Optimizer) and "param_groups" in vars(caller):
                 return caller
     return None

@@ -60,6 +60,12 @@ def test_the_constrained_minimum_and_its_multiplier_are_found(route, scale, shif
     assert scale * run.owner.info.multipliers["B"] == pytest.approx(3, rel=0.25)
 
 
+def test_a_level_holds_against_a_large_unbalanced_loss():
+    w, losses, exact = bowls(scale=1e-3)
+    Run("Balancer", [w], at_most={"B": 0.25e-3}, unbalanced=["A"]).steps(losses, 900, decay=True)
+    assert exact()[1] == pytest.approx(0.25, rel=0.05)
+
+
 @both_routes
 def test_a_slack_level_leaves_the_run_as_it_is_without_that_loss(route):
     start, ends = Net(), []

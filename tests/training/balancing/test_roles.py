@@ -127,3 +127,19 @@ def test_priorities_change_at_once_and_go_into_the_checkpoint(route):
     resumed = stepper(route, net, every=100)
     resumed[0].load_state_dict(owner.state_dict())
     assert ratio(*resumed) == pytest.approx(20 * before)
+
+
+@both_routes
+def test_a_task_can_become_a_penalty(route, tmp_path):
+    net = Net()
+    owner, step = stepper(route, net)
+    for _ in range(20):
+        step(net())
+    task = int(owner.info.weights.argmin())
+    assert owner.info.weights[task] < 1
+    owner.unbalanced = [task]
+    torch.save(owner.state_dict(), tmp_path / "state.pt")
+    owner, step = stepper(route, net)
+    owner.load_state_dict(torch.load(tmp_path / "state.pt"))
+    step(net())
+    assert owner.info.weights[task] == 1 and owner.unbalanced == {str(task)}

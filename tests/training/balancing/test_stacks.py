@@ -61,6 +61,19 @@ def test_a_compiled_model(route, compiling):
     assert_same_run(route, net, net, twin, torch.compile(twin, backend="aot_eager"))
 
 
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_compiled_block_in_a_checkpoint(reentrant, compiling):
+    net = Net()
+    twin = copy.deepcopy(net)
+    inputs = twin.inputs.clone().requires_grad_()
+    block = torch.compile(twin.trunk, backend="aot_eager")
+
+    def closure():
+        return twin.from_features(checkpoint(block, inputs, use_reentrant=reentrant))
+
+    assert_same_run("Balancer", net, net, twin, closure)
+
+
 def test_a_balancer_inside_a_compiled_function(compiling):
     net, weights = Net(), []
     for wrap in (lambda fn: fn, partial(torch.compile, backend="aot_eager")):

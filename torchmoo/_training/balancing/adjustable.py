@@ -1,6 +1,6 @@
 """The arguments of ``Balancer`` and ``BalancedDescent`` that can be changed during a run."""
 
-from collections.abc import MutableMapping
+from collections.abc import Iterable, MutableMapping
 from functools import partial
 from typing import Any
 
@@ -32,3 +32,12 @@ class Adjustable:
     @at_most.setter
     def at_most(self, at_most: Levels | None) -> None:
         self._weights.assign("at_most", at_most)
+
+    @property
+    def unbalanced(self) -> frozenset[str]:
+        """The penalties. Assign to it between steps and on every rank."""
+        return frozenset(self._weights.roles.unbalanced)
+
+    @unbalanced.setter
+    def unbalanced(self, unbalanced: Iterable[str | int]) -> None:
+        self._weights.assign("unbalanced", unbalanced)

@@ -15,6 +15,7 @@ _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.04, 1.0
 _MEAN_DECAY, _SIZE_DECAY, _SPIKE = 0.9, 0.999, 30.0
 # As multiples of `parity`: where steps turn from additive to relative, and the largest multiplier.
 _UNIT, _MOST = 0.05, 100.0
+_UNMEASURED = 1e10  # bounds the parity if all the other losses are unbalanced
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,9 @@ class Multipliers:
         push = _INTEGRAL_GAIN * violation + _PROPORTIONAL_GAIN * growth
         parity = torch.where(self.parity > 0, self.parity, 1.0)
         value = (self.value + _UNIT * parity) * push.exp() - _UNIT * parity
-        value = value.clamp_min(0).minimum(_MOST * parity)
+        value = value.clamp_min(0).minimum(
+            _MOST * torch.where(self.parity > 0, parity, _UNMEASURED)
+        )
         acting = seen & ((self.value > 0) | (violation > 0))
         return replace(
             self,

@@ -31,7 +31,7 @@ class BalancerState:
     levels: tuple[str, ...] = ()  # the labels, in the order of `multipliers`
     multipliers: Multipliers = field(default_factory=Multipliers.empty)
     level_sums: Tensor | None = None  # this step's totals and counts, (2, levels)
-    assigned: dict[str, dict[str, float]] = field(default_factory=dict)  # arguments set mid-run
+    assigned: dict[str, Any] = field(default_factory=dict)  # arguments set mid-run
     in_step: bool = False  # whether the ranks have to make the same backward passes
 
     @property

@@ -82,7 +82,7 @@ class TaskWeights:
         self._levels: Tensor | None = None
 
     def assign(self, argument: str, value: Any) -> None:
-        """Change ``priorities`` or ``at_most`` for the next call, and for checkpoints."""
+        """Change one of the roles for the next call, and for checkpoints."""
         self.roles = Roles.checked(**vars(self.roles) | {argument: value})
         state = self.state
         state.assigned = state.assigned | {argument: getattr(self.roles, argument)}

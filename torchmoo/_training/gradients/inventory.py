@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
-from ..._torch_private import is_ddp_output, is_module_hook
+from ..._torch_private import is_ddp_output, is_module_hook, is_torch_function
 
 _CASTS = ("ToCopyBackward0", "AliasBackward0")
 
@@ -18,6 +18,7 @@ class Inventory:
     Attributes:
         leaves: The tensors whose ``.grad`` a plain backward pass would fill.
         functions: The nodes that run Python code, which may do anything.
+        nesting: Those of them that may make a backward pass of their own.
         tables: The ids of the leaves that an embedding looks rows up in.
         communicates: Whether a backward pass may wait for other ranks.
     """
@@ -38,6 +39,7 @@ class Inventory:
                 found[role].append(node)
         self.leaves: list[Tensor] = [node.variable for node in found["leaf"]]
         self.functions = found["function"]
+        self.nesting = list(filter(_may_nest, self.functions))
         self.tables = {id(table) for table in map(_table_of, found["lookup"]) if table is not None}
         self.communicates = bool(found["collective"]) or not all(map(_is_local, self.functions))
 
@@ -57,6 +59,10 @@ def _table_of(lookup: Any) -> Tensor | None:
     while type(node).__name__ in _CASTS:
         node = node.next_functions[0][0]
     return getattr(node, "variable", None)
+
+
+def _may_nest(function: Any) -> bool:
+    return not is_torch_function(function) or "Checkpoint" in type(function).__name__
 
 
 def _is_local(function: Any) -> bool:

@@ -33,7 +33,7 @@ def gradients(
     with ClearerErrors(), ExitStack() as stack:
         if extra:
             _isolate(inventory, stack)
-        if not inventory.functions:
+        if not inventory.nesting:
             return torch.autograd.grad(
                 outputs, parameters, cotangents, retain_graph=retain or extra, allow_unused=True
             )
@@ -81,7 +81,7 @@ class _InnerPasses(TorchFunctionMode):
     def run(self, outputs: Any, cotangents: Any, inventory: Inventory, retain: bool) -> None:
         self.set_aside(inventory.leaves)
         with ExitStack() as stack:
-            for node in inventory.functions:
+            for node in inventory.nesting:
                 stack.enter_context(_around(node, lambda: self))
             if self._accumulate:
                 torch.autograd.backward(outputs, cotangents, retain_graph=retain)
