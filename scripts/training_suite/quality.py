@@ -22,8 +22,13 @@ TUNED = {
 }
 UNTUNED = {DESCENT: ours.balanced, DESCENT_SUM: ours.sum_in_balanced_descent}
 SOAP, EQUAL_TIME, BALANCED_SOAP = "`SOAP` on the sum", "Adam, equal time", "`Balancer`, `SOAP`"
+UNRETUNED = "`Balancer` at the sum's `lr`"
 # These take the rate that was tuned for Adam on the sum, or with the same weights.
-AT_ADAMS_RATE = {SOAP: (ours.soap, SUM), BALANCED_SOAP: (ours.balancer_with_soap, BALANCER)}
+AT_ADAMS_RATE = {
+    UNRETUNED: (ours.balancer, SUM),
+    SOAP: (ours.soap, SUM),
+    BALANCED_SOAP: (ours.balancer_with_soap, BALANCER),
+}
 METHODS = [*TUNED, *UNTUNED, *AT_ADAMS_RATE, EQUAL_TIME]
 _LONG_RUN = 1000
 
@@ -66,7 +71,7 @@ def all_methods(name, quick, methods, known):
     contest, results = Contest(name, quick), dict(known.get(name, {}))
     long = contest.steps > _LONG_RUN
     for method in methods:
-        skipped = (long and method not in (SUM, BALANCER)) or (
+        skipped = (long and method not in (SUM, BALANCER, UNRETUNED)) or (
             method == UPGRAD and name not in HELD_OUT and not quick
         )
         if method in UNTUNED:
@@ -74,6 +79,8 @@ def all_methods(name, quick, methods, known):
             results[method] = contest.result(UNTUNED[method], lr)
         elif skipped:
             continue
+        elif method == UNRETUNED and results[BALANCER]["lr"] == results[SUM]["lr"]:
+            results[method] = results[BALANCER]
         elif method in AT_ADAMS_RATE:
             build, tuned_for = AT_ADAMS_RATE[method]
             results[method] = contest.result(build, results[tuned_for]["lr"])

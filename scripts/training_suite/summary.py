@@ -5,11 +5,22 @@ from statistics import geometric_mean
 from common.reporting import print_table
 
 from .catalogue import GROUPS
-from .quality import BALANCED_SOAP, BALANCER, DESCENT, DESCENT_SUM, EQUAL_TIME, SOAP, SUM, TUNED
+from .quality import (
+    BALANCED_SOAP,
+    BALANCER,
+    DESCENT,
+    DESCENT_SUM,
+    EQUAL_TIME,
+    SOAP,
+    SUM,
+    TUNED,
+    UNRETUNED,
+)
 
 # Each column divides one method's test error by another's.
 WEIGHTS = {
     **{method: (method, SUM) for method in TUNED if method != SUM},
+    UNRETUNED: (UNRETUNED, SUM),
     DESCENT: (DESCENT, SUM),
     "the same, over its own sum": (DESCENT, DESCENT_SUM),
 }
