@@ -14,7 +14,7 @@ from .catalogue import load
 from .run import trained
 
 # Each level binds: the other losses would be lower without it.
-LEVELS = {"VAE": ("kl", 5.0), "inverse": ("residual", 2e-4), "diamonds": ("table", 0.72)}
+LEVELS = {"VAE": ("kl", 5.0), "inverse": ("residual", 2e-4), "diamonds": ("table", 0.8)}
 STEPS, LR, TOLERANCE = 800, 0.01, 1.05
 RATES = (0.003, 0.03, 0.3, 3.0)  # for the violation relative to the level
 PROPORTIONAL = (0, 20)  # as multiples of the rate; at 0, νPI is gradient ascent
