@@ -44,7 +44,7 @@ def gradient_hooks(tensor: Tensor) -> dict[int, Callable[..., Any]]:
 
 def has_hooks(node: Any) -> bool:
     """Tell whether Python hooks are registered on an autograd node."""
-    return bool(_table(node.register_hook) or _table(node.register_prehook))
+    return bool(node_hooks(node) or _table(node.register_prehook))
 
 
 def node_hooks(node: Any) -> dict[int, Callable[..., Any]]:

@@ -96,7 +96,8 @@ class WeightedBatch:
             for key, loss in zip(part.keys, part.losses, strict=True):
                 totals.setdefault(key, []).append(loss)
         columns = map(torch.stack, totals.values())
-        losses = stacked([c.nansum().where(~c.isnan().all(), c[0]) for c in columns], loss.device)
+        sums = [column.nansum().where(~column.isnan().all(), column[0]) for column in columns]
+        losses = stacked(sums, self._weights.device)
         return Weighed(list(totals), losses, self._weights.vector(list(totals), losses.dtype))
 
     def average(self) -> None:
@@ -104,8 +105,9 @@ class WeightedBatch:
         if self._collectives is None:
             return
         tasks, own = self._weights.state.tasks, dict(zip(*self._own[:2], strict=True))
-        nans = [key in own and bool(own[key].isnan()) for key in tasks]
-        own = {key: loss for key, loss in own.items() if not loss.isnan()}
+        is_nan = dict(zip(own, self._own.losses.isnan().tolist(), strict=True))
+        nans = [is_nan.get(key, False) for key in tasks]
+        own = {key: loss for key, loss in own.items() if not is_nan[key]}
         zero = torch.zeros_like(self.total)
         losses = torch.stack([own.get(key, zero).to(zero) for key in tasks] + [self.total])
         flags = [key in own for key in tasks] + [g is not None for g in self.gradients] + [True]

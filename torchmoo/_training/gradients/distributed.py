@@ -20,8 +20,7 @@ from .parameters import real_size
 SHARDED = (
     "Sharded parameters (FSDP, DTensor) are not supported, since per-task gradients bypass their "
     "hooks. Use loss = torchmoo.Balancer(params)(losses) with torchmoo.SOAP or any torch "
-    "optimizer, or keep a whole "
-    "copy of the model on each rank, with or without DDP."
+    "optimizer, or keep a whole copy of the model on each rank, with or without DDP."
 )
 _FLATTENED_MARKS = {"_is_flat_param", "_fsdp_flattened"}
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
