@@ -53,7 +53,7 @@ class ProcessGroupOption:
             _check_replicas(parameters, set(members))
         if self.group == "local" or dist.get_world_size(self.group) == 1:
             return None
-        if any(map(is_joining, wrappers_of(parameters))):
+        if not averaging and any(map(is_joining, wrappers_of(parameters))):
             raise RuntimeError(
                 "Under DistributedDataParallel.join(), a rank that has run out of batches would "
                 "leave the others waiting for its losses. Give every rank as many batches, as "
