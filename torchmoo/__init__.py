@@ -11,10 +11,10 @@ _serve_old_paths()
 
 # Names load on first use, so that the command line answers --help without importing torch.
 _MODULES = {
-    "_solving.front.front": ["Front", "FrontPoint"],
-    "_solving.front.search": ["pareto_front"],
+    "_fronts.front": ["Front", "FrontPoint"],
+    "_fronts.search": ["pareto_front"],
     "_constraints.cone": ["Cone"],
-    "_constraints.limits": ["Equalities", "Inequalities"],
+    "_constraints.functions": ["Equalities", "Inequalities"],
     "_constraints.sets": ["Ball", "Box", "Constraint", "Projection", "Simplex"],
     "_qp.min_norm": ["min_norm_weights"],
     "_constraints.polyhedron": ["Polyhedron"],
@@ -111,9 +111,11 @@ __all__ = [
 if TYPE_CHECKING:
     from . import metrics, plot, problems, weightings
     from ._constraints.cone import Cone
-    from ._constraints.limits import Equalities, Inequalities
+    from ._constraints.functions import Equalities, Inequalities
     from ._constraints.polyhedron import Polyhedron
     from ._constraints.sets import Ball, Box, Constraint, Projection, Simplex
+    from ._fronts.front import Front, FrontPoint
+    from ._fronts.search import pareto_front
     from ._learning.front_model import FrontModel
     from ._learning.learn_front import learn_front
     from ._methods.step_rules.backtracking import Trial
@@ -130,8 +132,6 @@ if TYPE_CHECKING:
     )
     from ._methods.step_rules.wolfe import Wolfe
     from ._qp.min_norm import min_norm_weights
-    from ._solving.front.front import Front, FrontPoint
-    from ._solving.front.search import pareto_front
     from ._solving.minimize import minimize
     from ._solving.result import Progress, Result
     from ._status import Status

@@ -10,10 +10,11 @@ from types import ModuleType
 
 # The longest prefix that matches decides.
 _MOVED = {
+    "_constraints.limits": "_constraints.functions",
     "_directions": "_methods.directions",
     "_directions.adaptive": "_training.exact.adaptive_direction",
     "_evaluation": "_training.gradients",
-    "_front": "_solving.front",
+    "_front": "_fronts",
     "_iteration": "_methods.iterations",
     "_math": "_constraints",
     "_math.constraints": "_constraints.sets",
@@ -23,6 +24,7 @@ _MOVED = {
     "_optim.backward": "_training.exact.backward",
     "_optim.info": "_training.info",
     "_solve": "_solving",
+    "_solving.front": "_fronts",
     "_step_rules": "_methods.step_rules",
 }
 _RENAMED = {"Ranks": "ProcessGroupOption"}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._checks import check_integer
-from ._solving.front.front import Front
+from ._fronts.front import Front
 from ._solving.result import Progress
 from ._status import Status
 from ._training.info import StepInfo

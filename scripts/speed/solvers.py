@@ -10,7 +10,7 @@ from speed import numpy_peer
 from torchjd.aggregation import MGDAWeighting
 
 import torchmoo as moo
-from torchmoo._solving.function import FunctionObjectives
+from torchmoo._functions.autograd import FunctionObjectives
 
 
 def quadratic_program(args):

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import check_choice
 from .._files import VARIABLE_NAME, checked_table, read_csv, read_npy
-from .._solving.front.front import Front, _numbered
+from .._fronts.front import Front, _numbered
 from .report import counted
 
 

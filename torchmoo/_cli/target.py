@@ -12,13 +12,13 @@ from torch import Tensor
 
 from .. import problems
 from .._checks import suggestion
-from .._constraints.limits import Equalities, Inequalities, Limit
+from .._constraints.functions import Equalities, Inequalities, Limit
 from .._constraints.sets import Box
+from .._fronts.front import Front
+from .._functions.batching import is_problem
+from .._functions.pymoo import adopted, is_pymoo
 from .._precision import widest_dtype
-from .._solving.calling import is_problem
 from .._solving.feasible_set import FeasibleSet, is_compound
-from .._solving.foreign import adopted, is_pymoo
-from .._solving.front.front import Front
 from .._solving.memory import check_memory
 from .._solving.minimize import fitting_model
 from ..problems._catalog import _BY_KEY, _key

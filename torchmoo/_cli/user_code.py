@@ -6,9 +6,9 @@ from types import ModuleType
 from typing import Any
 
 from .._checks import suggestion
-from .._constraints.limits import Limit
-from .._solving.calling import is_problem
-from .._solving.foreign import is_pymoo
+from .._constraints.functions import Limit
+from .._functions.batching import is_problem
+from .._functions.pymoo import is_pymoo
 from . import values
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._constraints.sets import Box
-from .._solving.front.front import Front
-from .._solving.front.posing import Posed
+from .._fronts.front import Front
+from .._solving.posing import Posed
 from .._training.optimizers.balanced import BalancedDescent
 from .front_model import FrontModel
 from .preferences import drawn

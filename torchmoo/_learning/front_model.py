@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from .._checks import check_format, check_integer
 from .._constraints.sets import Box, Constraint
 from .._files import atomic_write
-from .._solving.front.front import Front
-from .._solving.front.posing import pose
-from .._solving.front.search import pareto_front
+from .._fronts.front import Front
+from .._fronts.search import pareto_front
+from .._solving.posing import pose
 from .network import features, new_network
 from .preferences import drawn, shares
 

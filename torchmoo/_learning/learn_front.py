@@ -10,10 +10,10 @@ from tqdm.auto import tqdm
 
 from .._checks import check_choice, check_integer
 from .._constraints.sets import Box
+from .._fronts.front import Front
+from .._fronts.search import pareto_front
 from .._precision import without_autocast
-from .._solving.front.front import Front
-from .._solving.front.posing import Posed, pose
-from .._solving.front.search import pareto_front
+from .._solving.posing import Posed, pose
 from .._solving.salvage import attach
 from ..metrics import nondominated
 from .fitting import Fitting

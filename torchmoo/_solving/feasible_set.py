@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._constraints.limits import Equalities, Inequalities, Limit
+from .._constraints.functions import Equalities, Inequalities, Limit
 from .._constraints.polyhedron import Polyhedron
 from .._constraints.sets import Ball, Box, Constraint, Simplex
-from .calling import is_problem
+from .._functions.batching import is_problem
 
 
 class _Own:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, suggestion
+from .._functions.batching import is_problem
+from .._functions.pymoo import CONTINUOUS_ONLY
 from .._methods.directions.conjugate import VARIANTS
 from .._methods.iterations.base import Method
 from .._methods.iterations.methods import METHODS
-from .calling import is_problem
-from .foreign import CONTINUOUS_ONLY
 
 SHARED_OPTIONS = ("lr", "constraint")
 

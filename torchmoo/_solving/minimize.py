@@ -10,24 +10,24 @@ import torch
 from torch import Tensor
 
 from .._checks import check_integer, check_number
+from .._functions.batching import is_problem
+from .._functions.counting import Budget, OutOfEvaluations
+from .._functions.oracle import Model
+from .._functions.pymoo import adopted
+from .._functions.recognition import NeedsFloat32
 from .._methods.evaluator import Evaluator
 from .._methods.iterations.methods import METHODS
 from .._methods.iterations.starts import feasible
+from .._methods.sqp.iteration import Sqp
 from .._status import Status
-from .adapting import NeedsFloat32
 from .bounds import as_box
-from .budget import Budget, OutOfEvaluations
-from .calling import is_problem
 from .endings import Ending
 from .feasible_set import OWN, FeasibleSet, feasible_set
-from .foreign import adopted
 from .inputs import as_starts, asks_to_stop, build_method, check_sqp, default_method
 from .memory import check_memory
-from .model import Model
 from .result import Progress, Result
 from .run import run
 from .salvage import attach, warn_if_unconfirmed
-from .sqp import Sqp
 
 
 def minimize(

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constraints.limits import Inequalities
+from .._constraints.functions import Inequalities
 from .._constraints.sets import Box
 from . import _sources
 from ._builtin import Builtin

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from ... import metrics
-from ..._solving.calling import is_problem
-from ..._solving.front.front import Front
+from ..._fronts.front import Front
+from ..._functions.batching import is_problem
 from ..._solving.memory import check_memory
 from ...metrics._dominance import pareto_set
 from ...metrics._indicators import is_affordable

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._files import RUN_COLUMNS, atomic_write, write_rows
-from ..._solving.front.front import Front
+from ..._fronts.front import Front
 from ..._solving.minimize import minimize
 from ..._solving.result import Result
 from ..._status import Status

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._constraints.nonlinear import Limits
 from .._senses import as_senses
-from .adapting import Adapted
-from .budget import Budget
-from .feasible_set import FeasibleSet
-from .limits import Limits
+from .._solving.feasible_set import FeasibleSet
+from .counting import Budget
+from .recognition import Adapted
 
 
 class Model:

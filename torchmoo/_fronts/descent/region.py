@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..._constraints.sets import Ball, Box, Constraint, Simplex
+from ..._functions.batching import is_problem
 from ..._methods.iterations.starts import feasible
 from ..._precision import widest_dtype
-from ..calling import is_problem
-from ..feasible_set import FeasibleSet
-from ..inputs import as_starts
+from ..._solving.feasible_set import FeasibleSet
+from ..._solving.inputs import as_starts
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._constraints.sets import Box
-from ..adapting import NeedsFloat32
-from ..bounds import as_box
-from ..budget import Budget, OutOfEvaluations
-from ..feasible_set import OWN, feasible_set
-from ..foreign import adopted
-from ..model import Model
-from .front import Front
-from .region import Region, build_region
+from .._constraints.sets import Box
+from .._fronts.descent.region import Region, build_region
+from .._fronts.front import Front
+from .._functions.counting import Budget, OutOfEvaluations
+from .._functions.oracle import Model
+from .._functions.pymoo import adopted
+from .._functions.recognition import NeedsFloat32
+from .bounds import as_box
+from .feasible_set import OWN, feasible_set
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_choice, check_integer, check_number
+from ..._methods.sqp.iteration import Sqp
+from ..._methods.sqp.restoration import restored
 from ..._methods.step_rules.nonmonotone import Armijo
 from ..._precision import widest_dtype
+from ..._solving.inputs import build_method, check_sqp, default_method
+from ..._solving.posing import Posed
+from ..._solving.run import run
 from ..._status import Status
-from ..inputs import build_method, check_sqp, default_method
-from ..restoration import restored
-from ..run import run
-from ..sqp import Sqp
 from .archive import FrontExtent, Points
-from .posing import Posed
 from .region import Region
 from .steering import SteeredEvaluator
 

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._batch import Batch, Memory
-from .._constraints.cone import Cone
-from .._constraints.sets import Box
-from .._methods.evaluator import Evaluator
-from .._methods.iterations.base import Iterate, Method, Move
-from .._qp.active_set import dot, times
-from .._status import Status
-from .limits import Limits
+from ..._batch import Batch, Memory
+from ..._constraints.cone import Cone
+from ..._constraints.nonlinear import Limits
+from ..._constraints.sets import Box
+from ..._qp.active_set import dot, times
+from ..._status import Status
+from ..evaluator import Evaluator
+from ..iterations.base import Iterate, Method, Move
 from .restoration import MARGIN, box_of, layout_of, within
 
 _SUFFICIENT = 1e-4

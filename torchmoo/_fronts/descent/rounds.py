@@ -9,17 +9,17 @@ import torch
 from ..._constraints.polyhedron import Polyhedron
 from ..._constraints.sets import Box, Projection
 from ..._status import Status
+from ..spread import even_subset
 from . import probes, proposals
 from .archive import LEAST_TRADE, Points, usable
 from .choice import choose
-from .entry import feasible_starts
 from .evolution import Evolution
 from .local import LocalSolver
 from .proposals import FAINT_PULL, Starts
 from .region import Region
 from .review import Review, gain, leads
 from .scales import Scales
-from .spread import even_subset
+from .start import feasible_starts
 
 # A search for fewer points than this would miss parts of the front.
 _LEAST_SIZE = 50

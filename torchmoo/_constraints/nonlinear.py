@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constraints.limits import Equalities, Limit
-from .._constraints.sets import Box
-from .adapting import Adapted
-from .budget import Budget
-from .foreign import OnArrays
+from .._functions.counting import Budget
+from .._functions.pymoo import OnArrays
+from .._functions.recognition import Adapted
+from .functions import Equalities, Limit
+from .sets import Box
 
 
 class Limits:

@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from ..spread import farthest_first
 from .archive import FrontExtent, Points, usable
 from .local import LocalSolver
 from .region import Region
-from .spread import farthest_first
 
 _NICHES = 100
 _LITTER = 400

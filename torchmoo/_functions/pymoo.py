@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._constraints.limits import Equalities, Inequalities
+from .._constraints.functions import Equalities, Inequalities
 from .._constraints.sets import Box
 from ..problems._base import Problem
 

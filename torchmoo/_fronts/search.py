@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from ..._checks import check_choice, check_integer
-from ..._precision import without_autocast
-from ..._status import Status
-from ..budget import OutOfEvaluations
-from ..feasible_set import OWN
-from ..inputs import asks_to_stop
-from ..memory import check_memory
-from ..salvage import attach, warn_if_unconfirmed
-from .archive import Points
+from .._checks import check_choice, check_integer
+from .._functions.counting import OutOfEvaluations
+from .._precision import without_autocast
+from .._solving.feasible_set import OWN
+from .._solving.inputs import asks_to_stop
+from .._solving.memory import check_memory
+from .._solving.posing import Posed, pose
+from .._solving.salvage import attach, warn_if_unconfirmed
+from .._status import Status
+from .descent.archive import Points
+from .descent.local import LocalSolver
+from .descent.rounds import SURPLUS, Search, search_size
 from .front import Front
-from .local import LocalSolver
-from .posing import Posed, pose
-from .rounds import SURPLUS, Search, search_size
 
 _MAX_ROUNDS = 30
 _QUIET_SECONDS = 2.0

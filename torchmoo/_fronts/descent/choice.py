@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
+from ..spread import even_subset
 from .archive import FrontExtent, Points
-from .spread import even_subset
 
 _RAYS = 2048
 _REFERENCE = 1.1

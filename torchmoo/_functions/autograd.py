@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._batch import plain
 from .._methods.derivatives import Sparsity, column_gradients, pull_back
-from .calling import Caller, Output, is_builtin, is_problem, stacked
+from .batching import Caller, Output, is_builtin, is_problem, stacked
 
 # Up to about this many points, and this many entries, most of a call's time is its fixed cost.
 _SPARE_POINTS, _SPARE_ENTRIES = 1000, 2**15

@@ -19,8 +19,8 @@ from front_checks import (
 )
 
 import torchmoo as moo
-from torchmoo._solving.front import search as search_module
-from torchmoo._solving.front.spread import even_subset, links
+from torchmoo._fronts import search as search_module
+from torchmoo._fronts.spread import even_subset, links
 from torchmoo._solving.memory import check_memory
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -314,7 +314,7 @@ def test_an_even_subset_keeps_both_sides_of_a_gap():
 
 
 def test_the_example(tmp_path):
-    example = runpy.run_path(str(Path(__file__).parents[3] / "examples/fronts.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples/fronts.py"))
     found = example["main"](["--out", str(tmp_path / "a.png"), "--logdir", str(tmp_path)])
     assert (found["DTLZ2"].f.norm(dim=-1) - 1).abs().max() < 1e-3
     assert (tmp_path / "a.png").stat().st_size > 10_000 and list(tmp_path.glob("ZDT3/events.*"))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model import Model
+from ..._functions.oracle import Model
 from .archive import FrontExtent, Points
 from .region import Region
 

@@ -12,13 +12,13 @@ from torch import Tensor
 from .._checks import check_choice
 from .._constraints.sets import Box, Constraint
 from .._quiet import ignoring
+from .._solving.salvage import COUPLED_ROWS
 from .arrays import ArrayObjectives, host
-from .budget import Budget
-from .calling import is_builtin, is_problem
+from .autograd import FunctionObjectives
+from .batching import is_builtin, is_problem
+from .counting import Budget
 from .differences import contradicted
-from .foreign import OnArrays
-from .function import FunctionObjectives
-from .salvage import COUPLED_ROWS
+from .pymoo import OnArrays
 
 _CHECKED_POINTS = 16
 _LOST_GRADIENT = (

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import check_choice
 from .._quiet import ignoring
-from .habits import Watch, habits_of
+from .tracing import Watch, habits_of
 
 Output = Tensor | list[Tensor]
 Call = Callable[[Tensor], Output]

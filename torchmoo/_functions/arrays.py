@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._constraints.sets import Box
-from .budget import Budget
+from .counting import Budget
 from .differences import differentiate
 
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._batch import where_true
-from .._constraints.sets import Box
-from .._methods.evaluator import Evaluator
-from .limits import Limits
+from ..._batch import where_true
+from ..._constraints.nonlinear import Limits
+from ..._constraints.sets import Box
+from ..evaluator import Evaluator
 from .linearized import Rows
 
 # Inequalities are aimed at from inside by this share of the default tolerance, to hold exactly.

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..spread import clearance, farthest_first, links
 from .archive import FrontExtent, Points
 from .region import Region
-from .spread import clearance, farthest_first, links
 
 # The total pull that frees a descent from a weakly critical point, and hardly moves any other.
 FAINT_PULL = 0.03

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import check_choice
-from ..._files import VARIABLE_NAME, atomic_write, check_names, read_npy, write_csv
-from ..._files.atomic import FilePath
-from ..._precision import working_dtype
-from ..._senses import as_senses
+from .._checks import check_choice
+from .._files import VARIABLE_NAME, atomic_write, check_names, read_npy, write_csv
+from .._files.atomic import FilePath
+from .._precision import working_dtype
+from .._senses import as_senses
 from .stored import FORMAT_VERSION, MAXIMIZED, read_columns, read_npz
 
 # A shallower bulge, as a share of the objectives' ranges, is noise on a flat front.

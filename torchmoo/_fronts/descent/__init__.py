@@ -1,0 +1,1 @@
+"""The front search by descent: phases that change one state."""

@@ -1,0 +1,1 @@
+"""The user's functions, in any form, behind one oracle."""

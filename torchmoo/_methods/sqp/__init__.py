@@ -1,0 +1,1 @@
+"""Sequential quadratic programming, for constraints that are functions."""
