@@ -12,11 +12,11 @@ from torch import Tensor
 
 from .. import problems
 from .._checks import suggestion
-from .._constraints.functions import Equalities, Inequalities, Limit
+from .._constraints.functions import ConstraintFunction, Equalities, Inequalities
 from .._constraints.sets import Box
 from .._fronts.front import Front
 from .._functions.batching import is_problem
-from .._functions.pymoo import adopted, is_pymoo
+from .._functions.pymoo import as_problem, is_pymoo
 from .._precision import widest_dtype
 from .._solving.feasible_set import FeasibleSet, is_compound
 from .._solving.memory import check_memory
@@ -88,9 +88,9 @@ def find_function(word: str, n: int | None, m: int | None, also: Iterable[str] =
     if reference := split_reference(word):
         found = load_object(*reference)
         if not isinstance(found, type):
-            return adopted(found)
+            return as_problem(found)
         if hasattr(found, "has_bounds") and is_pymoo(built := found()):
-            return adopted(built)
+            return as_problem(built)
         if not hasattr(found, "sample"):
             raise TypeError(f"{word} is a class, but no Problem. Name an instance or a function.")
         return found(**{letter: size for letter, size in [("n", n), ("m", m)] if size is not None})
@@ -195,7 +195,7 @@ def _bounds(pairs: list[tuple[float, float]], n: int) -> Bounds:
     return lower.clone(), upper.clone()
 
 
-def limit_references(args: Namespace) -> list[tuple[type[Limit], str]]:
+def limit_references(args: Namespace) -> list[tuple[type[ConstraintFunction], str]]:
     kinds = {"inequalities": Inequalities, "equalities": Equalities}
     return [(kinds[flag], word) for flag in kinds for word in getattr(args, flag, None) or []]
 
@@ -204,7 +204,7 @@ def source_files(args: Namespace) -> list[Path | None]:
     return [source_file(word) for word in [args.problem, *(w for _, w in limit_references(args))]]
 
 
-def _limit(kind: type[Limit], word: str) -> Limit:
+def _limit(kind: type[ConstraintFunction], word: str) -> ConstraintFunction:
     if not (reference := split_reference(word)):
         raise ValueError(f"--{kind.__name__.lower()} takes FILE.py:NAME, but got {word!r}.")
     found = load_object(*reference)

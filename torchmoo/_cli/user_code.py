@@ -6,7 +6,7 @@ from types import ModuleType
 from typing import Any
 
 from .._checks import suggestion
-from .._constraints.functions import Limit
+from .._constraints.functions import ConstraintFunction
 from .._functions.batching import is_problem
 from .._functions.pymoo import is_pymoo
 from . import values
@@ -23,7 +23,7 @@ def split_reference(word: str) -> tuple[Path, str] | None:
 def load_object(path: Path, name: str) -> Any:
     module = _execute(path)
     found = getattr(module, name, None)
-    if callable(found) or is_pymoo(found) or isinstance(found, Limit):
+    if callable(found) or is_pymoo(found) or isinstance(found, ConstraintFunction):
         return found
     if hasattr(module, name):
         raise TypeError(

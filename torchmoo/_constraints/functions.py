@@ -6,7 +6,7 @@ from typing import Any
 from .._checks import check_choice, check_number
 
 
-class Limit:
+class ConstraintFunction:
     """A function whose values restrict the variables."""
 
     def __init__(
@@ -32,7 +32,7 @@ class Limit:
         return f"{type(self).__name__}({getattr(self.fn, '__name__', self.fn)})"
 
 
-class Inequalities(Limit):
+class Inequalities(ConstraintFunction):
     """The points at which every value of ``fn(x)`` is at most zero.
 
     For ``minimize`` and ``pareto_front``. The values may be nonconvex and in any units, and starts
@@ -56,7 +56,7 @@ class Inequalities(Limit):
     """
 
 
-class Equalities(Limit):
+class Equalities(ConstraintFunction):
     """The points at which every value of ``fn(x)`` is zero.
 
     Args:

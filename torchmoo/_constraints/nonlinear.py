@@ -10,11 +10,11 @@ from torch import Tensor
 from .._functions.counting import Budget
 from .._functions.pymoo import OnArrays
 from .._functions.recognition import Adapted
-from .functions import Equalities, Limit
+from .functions import ConstraintFunction, Equalities
 from .sets import Box
 
 
-class Limits:
+class NonlinearConstraints:
     """One column for each value of the ``Inequalities`` and ``Equalities``.
 
     Attributes:
@@ -25,7 +25,7 @@ class Limits:
     """
 
     def __init__(
-        self, limits: Sequence[Limit], x: Tensor, box: Box | None, second_order: bool
+        self, limits: Sequence[ConstraintFunction], x: Tensor, box: Box | None, second_order: bool
     ) -> None:
         self.parts: list[Adapted] = []
         self.names: list[str] = []

@@ -15,7 +15,7 @@ from .._precision import without_autocast
 from .._solving.feasible_set import OWN
 from .._solving.inputs import asks_to_stop
 from .._solving.memory import check_memory
-from .._solving.posing import Posed, pose
+from .._solving.posing import PosedProblem, pose
 from .._solving.salvage import attach, warn_if_unconfirmed
 from .._status import Status
 from .descent.archive import Points
@@ -158,19 +158,19 @@ def pareto_front(
                 if isinstance(error, OutOfEvaluations):
                     _recover(search, solver)
                 so_far = _front(posed, search.best(), interrupted=True)
-                warn_if_unconfirmed(model.presumed)
+                warn_if_unconfirmed(model.unverified)
                 if isinstance(error, KeyboardInterrupt | OutOfEvaluations):
                     return so_far
                 attach(error, so_far)
                 raise
             warnings.warn(complaint, stacklevel=2)
-    for doubt in [] if interrupted else _doubts(search, best, points, solver):
+    for doubt in [] if interrupted else _shortcomings(search, best, points, solver):
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     _warn_if_outside(posed, best)
     return _front(posed, best, interrupted)
 
 
-def _front(posed: Posed, best: Points, interrupted: bool = False) -> Front:
+def _front(posed: PosedProblem, best: Points, interrupted: bool = False) -> Front:
     violation = None if posed.model.limits is None else best.x.new_tensor(best.excess)
     return posed.front(best.x, best.f, interrupted, violation)
 
@@ -187,7 +187,7 @@ def _recover(search: Search, solver: LocalSolver) -> None:
     )
 
 
-def _warn_if_outside(posed: Posed, best: Points) -> None:
+def _warn_if_outside(posed: PosedProblem, best: Points) -> None:
     constraint = posed.region.constraint
     if posed.bounds is None or constraint is None:
         return
@@ -204,7 +204,7 @@ def _warn_if_outside(posed: Posed, best: Points) -> None:
 def _run(
     search: Search,
     rounds: int,
-    posed: Posed,
+    posed: PosedProblem,
     callback: Callable[[Front], Any] | None,
     bar: Any,
 ) -> bool:
@@ -227,7 +227,7 @@ def _bar(progress: bool | None) -> Any:
     return tqdm(desc="front", unit="round", disable=progress is False, delay=delay, miniters=0)
 
 
-def _doubts(search: Search, best: Points, points: int, solver: LocalSolver) -> list[str]:
+def _shortcomings(search: Search, best: Points, points: int, solver: LocalSolver) -> list[str]:
     kinks, limited = solver.kinks, solver.limits is not None
     doubts = []
     if search.unbounded:

@@ -12,7 +12,7 @@ from .counting import Budget
 from .differences import differentiate
 
 
-class ArrayObjectives:
+class ArrayFunction:
     """Evaluates a function on the host, with finite differences or the user's own Jacobian.
 
     Only ``batched=True`` gives it more than one point a call, so no point can affect another.

@@ -17,7 +17,7 @@ _SPARE_POINTS, _SPARE_ENTRIES = 1000, 2**15
 _SMALL_TENSOR = 512
 
 
-class FunctionObjectives:
+class TorchFunction:
     """Evaluates and differentiates a problem, or a user's function."""
 
     def __init__(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import check_choice
 from .._quiet import ignoring
-from .tracing import Watch, habits_of
+from .tracing import Tracer, trace_of
 
 Output = Tensor | list[Tensor]
 Call = Callable[[Tensor], Output]
@@ -28,7 +28,7 @@ class Caller:
         names: The keys, if the function returns a dict.
         needs_graph: Whether the function might itself differentiate with respect to x.
         reads_numbers: Whether it takes numbers out of tensors, and so may lose some gradient.
-        presumed: Whether it gets whole batches on the evidence of a trial alone. No trial proves
+        unverified: Whether it gets whole batches on the evidence of a trial alone. No trial proves
             that rows are independent, so whatever is reported must then pass ``confirm``.
         largest: The entries of the largest tensor for one point, if the function is mapped over
             the points and so cannot tell how many there are.
@@ -42,7 +42,7 @@ class Caller:
             )
         check_choice("batched", batched, [None, True, False])
         self._fn = fn
-        self._wants_rows = self.presumed = self.needs_graph = self.reads_numbers = False
+        self._wants_rows = self.unverified = self.needs_graph = self.reads_numbers = False
         self.names: tuple[str, ...] | None = None
         self.largest: int | None = None
         self.count: int = getattr(fn, "m", 0)
@@ -56,24 +56,24 @@ class Caller:
     @property
     def takes_batches(self) -> bool:
         """Whether one call serves many points, beyond any doubt."""
-        return self.call != self._looped and not self.presumed
+        return self.call != self._looped and not self.unverified
 
     def _watched(self, x: Tensor) -> Output:
         """A problem has no trial, so its first real call has to tell."""
-        with Watch() as watch:
+        with Tracer() as watch:
             output = self._whole(x)
         self.call, self.reads_numbers = self._whole, watch.reads
         return output
 
     def confirm(self, x: Tensor, f: Tensor) -> bool:
         """Check values point by point. If they were wrong, call in a loop from now on."""
-        if not self.presumed:
+        if not self.unverified:
             return True
         with torch.enable_grad():
             expected = torch.stack([self._joined(p.detach().requires_grad_()).detach() for p in x])
         if _agree(f.detach(), expected):
             return True
-        self.call, self.presumed = self._looped, False
+        self.call, self.unverified = self._looped, False
         return False
 
     def _raw(self, x: Tensor) -> Output:
@@ -139,17 +139,17 @@ class Caller:
         # With a batch size that matches no other dimension, x[0] cannot pass for x[..., 0].
         picks = [0] + [1] * (min({3, 4, 5} - {ends.shape[-1], self.count}) - 1)
         probe, expected = ends[picks], expected[picks].detach()
-        habits = habits_of(self._whole, probe) if batched else habits_of(self._single, ends[0])
-        self.reads_numbers = habits.reads
+        trace = trace_of(self._whole, probe) if batched else trace_of(self._single, ends[0])
+        self.reads_numbers = trace.reads
         if batched:
             self.call = self._whole
             self._whole(probe)
         # A tensor that outlives vmap is of no use to the function that kept it.
-        elif not habits.keeps and _reproduces(self._mapped, probe, expected):
-            self.call, self.reads_numbers, self.largest = self._mapped, False, habits.largest
+        elif not trace.keeps and _reproduces(self._mapped, probe, expected):
+            self.call, self.reads_numbers, self.largest = self._mapped, False, trace.largest
             return
         elif batched is None and _reproduces(self._whole, probe, expected):
-            self.call, self.presumed = self._whole, True
+            self.call, self.unverified = self._whole, True
         else:
             self.call = self._looped
         self.needs_graph = True

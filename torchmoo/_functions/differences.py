@@ -62,7 +62,7 @@ def differentiate(
     return f, jacobian
 
 
-def contradicted(
+def wrong_gradients(
     evaluate: Evaluate,
     derive: Evaluate,
     x: np.ndarray,

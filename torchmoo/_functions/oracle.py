@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._constraints.nonlinear import Limits
+from .._constraints.nonlinear import NonlinearConstraints
 from .._senses import as_senses
 from .._solving.feasible_set import FeasibleSet
 from .counting import Budget
 from .recognition import Adapted
 
 
-class Model:
+class Oracle:
     """The objectives, with every maximized one negated, so that all are minimized.
 
     It is an ``Objectives``, as is ``joint``.
@@ -63,14 +63,16 @@ class Model:
         self.maximize = as_senses(maximize, self.names, self.count)
         signs = [-1.0 if maximized else 1.0 for maximized in self.maximize]
         self._signs = x.new_tensor(signs) if any(self.maximize) else None
-        self.limits = Limits(where.limits, x, where.box, second_order) if where.limits else None
+        self.limits = (
+            NonlinearConstraints(where.limits, x, where.box, second_order) if where.limits else None
+        )
         self._others = self.limits.parts if self.limits else []
         self.joint = Joint(self, self._others)
 
     @property
-    def presumed(self) -> bool:
+    def unverified(self) -> bool:
         """Whether a function gets whole batches on the evidence of a trial alone."""
-        return any(part.presumed for part in [self._own, *self._others])
+        return any(part.unverified for part in [self._own, *self._others])
 
     @property
     def gradient_cost(self) -> int:
@@ -129,7 +131,7 @@ class Joint:
         log: If it is a list, every batch of points is added to it with its values.
     """
 
-    def __init__(self, model: Model, parts: Sequence[Adapted]) -> None:
+    def __init__(self, model: Oracle, parts: Sequence[Adapted]) -> None:
         self._model, self._parts = model, parts
         self.log: list[tuple[Tensor, Tensor]] | None = None
         # Only methods that take no limits ask for these.

@@ -70,7 +70,7 @@ def is_pymoo(fn: object) -> bool:
     return all(hasattr(fn, name) for name in ("n_var", "n_obj", "xl", "xu", "evaluate"))
 
 
-def adopted(fn: Any) -> Any:
+def as_problem(fn: Any) -> Any:
     """Wrap a pymoo problem, or the one whose ``evaluate`` this is. Return all else as it is."""
     if getattr(fn, "__name__", None) == "evaluate" and is_pymoo(getattr(fn, "__self__", None)):
         fn = fn.__self__

@@ -13,11 +13,11 @@ from .._checks import check_choice
 from .._constraints.sets import Box, Constraint
 from .._quiet import ignoring
 from .._solving.salvage import COUPLED_ROWS
-from .arrays import ArrayObjectives, host
-from .autograd import FunctionObjectives
+from .arrays import ArrayFunction, host
+from .autograd import TorchFunction
 from .batching import is_builtin, is_problem
 from .counting import Budget
-from .differences import contradicted
+from .differences import wrong_gradients
 from .pymoo import OnArrays
 
 _CHECKED_POINTS = 16
@@ -39,7 +39,7 @@ class Adapted:
         source: What evaluates it now. ``confirm`` may replace it.
     """
 
-    source: FunctionObjectives | ArrayObjectives
+    source: TorchFunction | ArrayFunction
 
     def __init__(
         self,
@@ -79,39 +79,39 @@ class Adapted:
             warnings.warn(complaint, stacklevel=5)
 
     @property
-    def presumed(self) -> bool:
-        return isinstance(self.source, FunctionObjectives) and self.source.caller.presumed
+    def unverified(self) -> bool:
+        return isinstance(self.source, TorchFunction) and self.source.caller.unverified
 
     def confirm(self, x: Tensor, values: Tensor | None = None) -> str | None:
         """Check what a trial could not prove. If it was wrong, mend it and return a warning."""
-        if isinstance(self.source, FunctionObjectives) and self.presumed:
+        if isinstance(self.source, TorchFunction) and self.unverified:
             values = self.source.values(x) if values is None else values
             if not self.source.caller.confirm(x, values):
                 return COUPLED_ROWS
         return self._mend_gradient(x)
 
     def charge(self, x: Tensor) -> None:
-        if not isinstance(self.source, ArrayObjectives):  # That counts its own differences.
+        if not isinstance(self.source, ArrayFunction):  # That counts its own differences.
             self._budget.spend(x.shape[0])
 
     def jacobian(self, x: Tensor) -> tuple[Tensor, Tensor]:
         first, self._first = self._first, None
         return first[1] if first is not None and first[0] is x else self.source.jacobian(x)
 
-    def _by_autograd(self, x: Tensor, batched: bool | None) -> FunctionObjectives:
-        source = FunctionObjectives(self._fn, x, self._differentiable, batched, self._cheap)
+    def _by_autograd(self, x: Tensor, batched: bool | None) -> TorchFunction:
+        source = TorchFunction(self._fn, x, self._differentiable, batched, self._cheap)
         if is_problem(self._fn) and not is_builtin(self._fn):
             # This shows whether it is written in torch, and is what a run begins with anyway.
             self._first = x, source.jacobian(x)
         return source
 
-    def _on_host(self, x: Tensor, **options: Any) -> ArrayObjectives:
+    def _on_host(self, x: Tensor, **options: Any) -> ArrayFunction:
         if self._differentiable:
             raise ValueError("differentiable=True needs a function written wholly in torch.")
         options |= {"batched": self._batched, "second_order": self._second_order}
-        return ArrayObjectives(self._plain, x, self._box, self._budget, **options)
+        return ArrayFunction(self._plain, x, self._box, self._budget, **options)
 
-    def _fallback(self, x: Tensor, batched: bool | None, error: Exception) -> ArrayObjectives:
+    def _fallback(self, x: Tensor, batched: bool | None, error: Exception) -> ArrayFunction:
         """Try what else the function may take, and raise its first error if nothing works."""
         if not callable(self._fn) or is_builtin(self._fn) or self._differentiable:
             raise error
@@ -140,7 +140,7 @@ class Adapted:
 
     def _mend_gradient(self, x: Tensor) -> str | None:
         source = self.source
-        if not isinstance(source, FunctionObjectives) or not source.caller.reads_numbers:
+        if not isinstance(source, TorchFunction) or not source.caller.reads_numbers:
             return None
         x = x.detach()[x.isfinite().all(-1)]
         x = x[:: len(x) // _CHECKED_POINTS + 1]
@@ -149,11 +149,11 @@ class Adapted:
 
         def batches(points: np.ndarray) -> tuple[Tensor, ...]:
             # Rows that affect each other are another fault, which has its own check.
-            return x.new_tensor(points).split(1 if self.presumed else len(points))
+            return x.new_tensor(points).split(1 if self.unverified else len(points))
 
         within = self._within
         with ignoring("Converting a tensor with requires_grad"):
-            lost = contradicted(
+            lost = wrong_gradients(
                 lambda points: host(torch.cat([source.values(b) for b in batches(points)])),
                 lambda points: host(torch.cat([source.jacobian(b)[1] for b in batches(points)])),
                 host(x),

@@ -1,4 +1,4 @@
-"""Watch one call of a function, to see what it does with tensors besides computing."""
+"""Tracer one call of a function, to see what it does with tensors besides computing."""
 
 import weakref
 from collections.abc import Callable
@@ -12,7 +12,7 @@ _READS = {"__array__", "__bool__", "__float__", "item", "numpy", "tolist"}
 _COPIES = {"tensor", "as_tensor", "new_tensor"}
 
 
-class Habits(NamedTuple):
+class Trace(NamedTuple):
     """Whether a function holds on to tensors, and whether it takes numbers out of them.
 
     ``largest`` is the number of entries in the largest tensor that it used or made.
@@ -23,7 +23,7 @@ class Habits(NamedTuple):
     largest: int = 0
 
 
-class Watch(TorchFunctionMode):
+class Tracer(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.made: list[weakref.ref[Tensor]] = []
@@ -49,11 +49,11 @@ def _is_traced(data: object) -> bool:
     return isinstance(data, Tensor) and data.requires_grad
 
 
-def habits_of(fn: Callable[[Tensor], object], x: Tensor) -> Habits:
+def trace_of(fn: Callable[[Tensor], object], x: Tensor) -> Trace:
     """Call ``fn`` at ``x``. It must have been called before, so that its caches are filled."""
     with suppress(Exception):
-        watch = Watch()
+        watch = Tracer()
         with watch:
             fn(x.detach().clone().requires_grad_())
-        return Habits(any(made() is not None for made in watch.made), watch.reads, watch.largest)
-    return Habits(keeps=False, reads=True)
+        return Trace(any(made() is not None for made in watch.made), watch.reads, watch.largest)
+    return Trace(keeps=False, reads=True)

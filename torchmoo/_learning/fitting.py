@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._constraints.sets import Box
 from .._fronts.front import Front
-from .._solving.posing import Posed
+from .._solving.posing import PosedProblem
 from .._training.optimizers.balanced import BalancedDescent
 from .front_model import FrontModel
 from .preferences import drawn
@@ -24,7 +24,7 @@ _OVERSHOOT = 0.1
 
 
 class Fitting:
-    def __init__(self, model: FrontModel, posed: Posed, anchors: Front, seed: int) -> None:
+    def __init__(self, model: FrontModel, posed: PosedProblem, anchors: Front, seed: int) -> None:
         self._model, self._posed, self._x = model, posed, anchors.x
         self._generator = torch.Generator("cpu").manual_seed(seed)
         values = posed.model.signed(anchors.f)

@@ -13,7 +13,7 @@ from .._constraints.sets import Box
 from .._fronts.front import Front
 from .._fronts.search import pareto_front
 from .._precision import without_autocast
-from .._solving.posing import Posed, pose
+from .._solving.posing import PosedProblem, pose
 from .._solving.salvage import attach
 from ..metrics import nondominated
 from .fitting import Fitting
@@ -99,7 +99,7 @@ def learn_front(
 
 
 @torch.no_grad()
-def _sampled(model: FrontModel, posed: Posed) -> Front:
+def _sampled(model: FrontModel, posed: PosedProblem) -> Front:
     x = model(drawn(256, len(model.names), torch.Generator("cpu").manual_seed(0)))
     values = posed.model.values(x)
     rows = torch.as_tensor(nondominated(values))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._constraints.functions import Equalities, Inequalities, Limit
+from .._constraints.functions import ConstraintFunction, Equalities, Inequalities
 from .._constraints.polyhedron import Polyhedron
 from .._constraints.sets import Ball, Box, Constraint, Simplex
 from .._functions.batching import is_problem
@@ -27,7 +27,7 @@ class FeasibleSet(NamedTuple):
     """A set to project on, which is a box or None if there are limits, and those limits."""
 
     simple: Constraint | None
-    limits: tuple[Limit, ...] = ()
+    limits: tuple[ConstraintFunction, ...] = ()
     sets: tuple[Constraint, ...] = ()  # those that were intersected
 
     @property
@@ -39,7 +39,7 @@ class FeasibleSet(NamedTuple):
 
 
 def is_compound(constraint: object) -> bool:
-    return isinstance(constraint, Limit | list | tuple)
+    return isinstance(constraint, ConstraintFunction | list | tuple)
 
 
 def feasible_set(fn: Any, box: Box | None, constraint: Any) -> FeasibleSet:
@@ -72,7 +72,7 @@ def feasible_set(fn: Any, box: Box | None, constraint: Any) -> FeasibleSet:
 def _members(constraint: Any) -> list[Any]:
     if isinstance(constraint, list | tuple):
         return [member for entry in constraint for member in _members(entry)]
-    if isinstance(constraint, Constraint | Limit | None):
+    if isinstance(constraint, Constraint | ConstraintFunction | None):
         return [] if constraint is None else [constraint]
     hint = " For g(x) <= 0, write Inequalities(g)." if callable(constraint) else ""
     raise TypeError(
@@ -90,9 +90,9 @@ def _overlap(boxes: list[Box]) -> Box | None:
     return box
 
 
-def _as_limits(member: Any) -> list[Limit]:
+def _as_limits(member: Any) -> list[ConstraintFunction]:
     """Restate a set as functions. Each returns a dict, so that messages can name it."""
-    if isinstance(member, Limit):
+    if isinstance(member, ConstraintFunction):
         return [member]
     if isinstance(member, Box):
         return []

@@ -12,8 +12,8 @@ from torch import Tensor
 from .._checks import check_integer, check_number
 from .._functions.batching import is_problem
 from .._functions.counting import Budget, OutOfEvaluations
-from .._functions.oracle import Model
-from .._functions.pymoo import adopted
+from .._functions.oracle import Oracle
+from .._functions.pymoo import as_problem
 from .._functions.recognition import NeedsFloat32
 from .._methods.evaluator import Evaluator
 from .._methods.iterations.methods import METHODS
@@ -21,8 +21,8 @@ from .._methods.iterations.starts import feasible
 from .._methods.sqp.iteration import Sqp
 from .._status import Status
 from .bounds import as_box
-from .endings import Ending
 from .feasible_set import OWN, FeasibleSet, feasible_set
+from .final_iterates import FinalIterate
 from .inputs import as_starts, asks_to_stop, build_method, check_sqp, default_method
 from .memory import check_memory
 from .result import Progress, Result
@@ -98,7 +98,7 @@ def minimize(
         >>> bool(result.converged)
         True
     """
-    fn = adopted(fn)
+    fn = as_problem(fn)
     x0 = as_starts(fn, x0)
     where = _feasible_set(fn, bounds, options.pop("constraint", OWN))
     constraint = where.simple
@@ -156,9 +156,9 @@ def minimize(
         bar = stack.enter_context(_bar(name, len(x))) if progress else None
 
         names = None if model.names is None else tuple(model.names)
-        cut_short: list[Ending] = []
+        cut_short: list[FinalIterate] = []
 
-        def watcher(iteration: int, latest: Ending, sizes: Tensor) -> bool:
+        def watcher(iteration: int, latest: FinalIterate, sizes: Tensor) -> bool:
             if bar is not None:
                 bar.set_postfix(iteration=iteration, refresh=False)
                 bar.update(int((latest.status != Status.STEPPED).sum()) - bar.n)
@@ -168,7 +168,7 @@ def minimize(
             answer = callback(_progress(iteration, latest, sizes, evaluator, names))
             return asks_to_stop(answer)
 
-        def result(end: Ending) -> Result:
+        def result(end: FinalIterate) -> Result:
             violation = end.x.new_zeros(len(x))
             met = violation == 0
             if isinstance(settings, Sqp) and limits is not None:
@@ -195,10 +195,10 @@ def minimize(
                 evaluations=model.budget.spent,
             )
 
-        def rescue(error: BaseException, end: Ending) -> None:
+        def rescue(error: BaseException, end: FinalIterate) -> None:
             cut_short[:] = [end]
             attach(error, result(end))
-            warn_if_unconfirmed(model.presumed)
+            warn_if_unconfirmed(model.unverified)
 
         watching = watcher if progress or callback is not None else None
         while True:
@@ -242,20 +242,20 @@ def _feasible_set(fn: Any, bounds: Any, constraint: Any) -> FeasibleSet:
     return feasible_set(fn, box, [] if constraint is OWN else [constraint])
 
 
-def fitting_model(fn: Any, x: Tensor, where: FeasibleSet, **options: Any) -> tuple[Tensor, Model]:
+def fitting_model(fn: Any, x: Tensor, where: FeasibleSet, **options: Any) -> tuple[Tensor, Oracle]:
     """Also return the starts, in the dtype that the function takes."""
     try:
-        return x, Model(fn, x, where, second_order=True, **options)
+        return x, Oracle(fn, x, where, second_order=True, **options)
     except NeedsFloat32:
         x = x.float() if where.simple is None else where.simple.snap(x.float())
-        return x, Model(fn, x, where, second_order=True, **options)
+        return x, Oracle(fn, x, where, second_order=True, **options)
     except OutOfEvaluations:
         raise Budget(options["max_evaluations"]).too_small() from None
 
 
 def _progress(
     iteration: int,
-    latest: Ending,
+    latest: FinalIterate,
     sizes: Tensor,
     evaluator: Evaluator,
     names: tuple[str, ...] | None,

@@ -12,15 +12,15 @@ from .._constraints.sets import Box
 from .._fronts.descent.region import Region, build_region
 from .._fronts.front import Front
 from .._functions.counting import Budget, OutOfEvaluations
-from .._functions.oracle import Model
-from .._functions.pymoo import adopted
+from .._functions.oracle import Oracle
+from .._functions.pymoo import as_problem
 from .._functions.recognition import NeedsFloat32
 from .bounds import as_box
 from .feasible_set import OWN, feasible_set
 
 
 @dataclass(frozen=True)
-class Posed:
+class PosedProblem:
     """A problem of any kind, in one form.
 
     Attributes:
@@ -34,7 +34,7 @@ class Posed:
     """
 
     fn: Any
-    model: Model
+    model: Oracle
     region: Region
     names: tuple[str, ...]
     bounds: Box | None
@@ -68,9 +68,9 @@ def pose(
     max_evaluations: int | None = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
-) -> Posed:
+) -> PosedProblem:
     """Read and check the arguments that describe the problem. They are ``pareto_front``'s."""
-    fn, box = adopted(fn), as_box(bounds)
+    fn, box = as_problem(fn), as_box(bounds)
     if device is None and not isinstance(x0, Tensor):
         device = _device_of(bounds, fn)
     where = feasible_set(fn, box, constraint)
@@ -78,7 +78,7 @@ def pose(
         region = build_region(fn, box, x0, where, device, attempt)
         trial = region.given if len(region.given) else region.draw(8, np.random.default_rng(0))
         try:
-            model = Model(
+            model = Oracle(
                 fn,
                 trial,
                 where,
@@ -100,7 +100,7 @@ def pose(
         )
     # What Front would refuse after the work is refused now.
     names = Front(trial[:0], trial.new_zeros(0, model.count), model.names).names
-    return Posed(fn, model, region, names, box)
+    return PosedProblem(fn, model, region, names, box)
 
 
 def _device_of(bounds: Any, fn: Any) -> torch.device | None:

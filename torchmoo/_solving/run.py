@@ -11,13 +11,13 @@ from .._batch import Rows, take, where_true
 from .._methods.evaluator import Evaluator
 from .._methods.iterations.base import Iterate, Method
 from .._status import Status
-from .endings import Ending, Endings, at_iteration
+from .final_iterates import FinalIterate, FinalIterates, at_iteration
 
 _REVIEW_EVERY = 10
 
 # Given the iteration, every start's latest iterate and the sizes of their last steps. Returns
 # whether to stop.
-Watcher = Callable[[int, Ending, Tensor], bool]
+Watcher = Callable[[int, FinalIterate, Tensor], bool]
 
 
 def run(
@@ -29,8 +29,8 @@ def run(
     max_iter: int,
     watcher: Watcher | None = None,
     enough: Callable[[int, int], bool] | None = None,
-    rescue: Callable[[BaseException, Ending], None] | None = None,
-) -> Ending:
+    rescue: Callable[[BaseException, FinalIterate], None] | None = None,
+) -> FinalIterate:
     """Iterate until every start has ended.
 
     ``enough`` is given the iteration and the number of starts that still run, and ends them as out
@@ -40,7 +40,7 @@ def run(
     unmoved = sizes = torch.zeros(len(x), dtype=evaluator.wide, device=x.device)
     memory: dict[str, Tensor] = {}
     known = None
-    endings = Endings()
+    endings = FinalIterates()
     assessed = None
     try:
         for iteration in count():

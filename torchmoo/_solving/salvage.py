@@ -17,8 +17,8 @@ def attach(error: BaseException, work: object) -> None:
         error.__notes__ = [*getattr(error, "__notes__", []), note]
 
 
-def warn_if_unconfirmed(presumed: bool) -> None:
-    if presumed:
+def warn_if_unconfirmed(unverified: bool) -> None:
+    if unverified:
         warnings.warn(
             "The values so far assume that fn treats the rows of a batch independently, since the "
             "run ended before that was checked. Pass batched=True or batched=False to state it.",

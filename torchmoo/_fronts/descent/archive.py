@@ -11,7 +11,7 @@ from ...metrics import nondominated
 
 # A point must gain at least this share of what it loses. One that does not is weakly efficient
 # for all that the local solver can tell.
-LEAST_TRADE = 1e-5
+LEAST_TRADE_OFF = 1e-5
 # Points that are closer than this share of every objective's range are one point.
 _SAME_POINT = 1e-6
 # Differences below this share of an objective's range are noise.
@@ -32,7 +32,7 @@ class Points:
 
     Attributes:
         values: The objectives as they are compared: in float64, and after any cone.
-        pull: The weights ``(points, m)`` that steer a descent from here. See ``LocalSolver``.
+        weights: The weights ``(points, m)`` that steer a descent from here. See ``LocalSolver``.
         status: How the last descent ended. ``MAX_ITERATIONS`` also marks that there was none.
         violation: Zero for a feasible point, and else a measure without units of how far it is.
         excess: The most by which a limit is broken, in its own units.
@@ -41,7 +41,7 @@ class Points:
     x: Tensor
     f: Tensor
     values: np.ndarray
-    pull: np.ndarray
+    weights: np.ndarray
     status: np.ndarray
     violation: np.ndarray
     excess: np.ndarray
@@ -52,7 +52,7 @@ class Points:
     def __getitem__(self, which: np.ndarray) -> "Points":
         which = np.flatnonzero(which) if which.dtype == bool else which
         rows = torch.from_numpy(np.ascontiguousarray(which)).to(self.x.device)
-        host = (self.values[which], self.pull[which], self.status[which], self.violation[which])
+        host = (self.values[which], self.weights[which], self.status[which], self.violation[which])
         return Points(self.x[rows], self.f[rows], *host, self.excess[which])
 
     def __add__(self, other: "Points") -> "Points":
@@ -60,7 +60,7 @@ class Points:
             torch.cat([self.x, other.x]),
             torch.cat([self.f, other.f]),
             np.concatenate([self.values, other.values]),
-            np.concatenate([self.pull, other.pull]),
+            np.concatenate([self.weights, other.weights]),
             np.concatenate([self.status, other.status]),
             np.concatenate([self.violation, other.violation]),
             np.concatenate([self.excess, other.excess]),
@@ -175,20 +175,20 @@ class FrontExtent:
         size = np.median(np.abs(points.values), 0)
         return np.maximum(_NOISE * self.span, 4 * torch.finfo(points.f.dtype).eps * size)
 
-    def unbeaten(self, points: Points) -> np.ndarray:
+    def nondominated(self, points: Points) -> np.ndarray:
         """Return the positions of the points that none beats. Settled ones come first."""
         scaled = self.scaled(points)
         # A range may only seem tiny, so no loss beyond it outweighs a real gain.
         total = np.minimum(scaled, _MOST_LOSS).sum(1, keepdims=True)
         grain = self._resolution(points) / self.span
         order = np.lexsort([total[:, 0], ~points.settled])
-        traded = scaled + LEAST_TRADE * self.detail * total
+        traded = scaled + LEAST_TRADE_OFF * self.detail * total
         order = order[nondominated(traded[order], keep_duplicates=False)]
         return order[nondominated(np.round(scaled[order] / grain))]
 
     def efficient(self, points: Points) -> np.ndarray:
-        """Return the positions of the distinct, unbeaten points. Settled ones win ties."""
-        order = self.unbeaten(points)
+        """Return the positions of the distinct, nondominated points. Settled ones win ties."""
+        order = self.nondominated(points)
         cell = np.maximum(self._resolution(points), _SAME_POINT * self.detail * self.span)
         cells = np.round((points.values[order] - self.low) / cell)
         return order[np.unique(cells, axis=0, return_index=True)[1]]

@@ -15,7 +15,7 @@ from .local import LocalSolver
 from .region import Region
 
 _NICHES = 100
-_LITTER = 400
+_OFFSPRING = 400
 _NEIGHBORS = 8
 # The weight of the sum beside the worst objective, which tells weakly efficient points apart.
 _SUM_WEIGHT = 0.02
@@ -63,7 +63,7 @@ class Evolution:
         known = known if self._population is None else known + self._population
         known = usable(known, feasible=False)
         best = known[known.violation == known.violation.min()]
-        scale = extent.bulk(best[extent.unbeaten(best)])
+        scale = extent.bulk(best[extent.nondominated(best)])
         population = mark = known[self._survivors(known, scale)]
         born = np.zeros(len(population), dtype=bool)
         for generation in range(1, most + 1):
@@ -137,14 +137,14 @@ class Evolution:
         scaled = (population.values - population.values.min(0)) / scale
         rays = scaled / np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
         nearest = np.argsort(-rays @ rays.T, axis=1)[:, :_NEIGHBORS]
-        base = random.integers(size, size=_LITTER)
+        base = random.integers(size, size=_OFFSPRING)
         base[::8] = random.choice(scaled.argmin(0), len(base[::8]))  # The ends breed more.
-        near = nearest[base, random.integers(nearest.shape[1], size=(2, _LITTER))]
-        far = random.integers(size, size=(2, _LITTER))
-        mate, third = np.where(random.random(_LITTER) < 0.6, near, far)
+        near = nearest[base, random.integers(nearest.shape[1], size=(2, _OFFSPRING))]
+        far = random.integers(size, size=(2, _OFFSPRING))
+        mate, third = np.where(random.random(_OFFSPRING) < 0.6, near, far)
 
         children = x[base]
-        crossed, shifted, jumped = _LITTER // 4, _LITTER // 2, _LITTER * 5 // 8
+        crossed, shifted, jumped = _OFFSPRING // 4, _OFFSPRING // 2, _OFFSPRING * 5 // 8
         rows = slice(0, crossed)
         swap = random.random((crossed, n)) < random.random((crossed, 1))
         children[rows] = np.where(swap, x[mate[rows]], children[rows])
@@ -165,8 +165,8 @@ def _mutate(x: np.ndarray, region: Region, random: np.random.Generator) -> None:
     """Change one variable of each row: by a step of any size, or to anywhere in the box."""
     count, n = x.shape
     rows, columns = np.arange(count), random.integers(n, size=count)
-    lower, upper, reach = (part[columns] for part in region.on_host)
-    least = np.where(reach > 0, reach / 100 / np.maximum(upper - lower, reach + 1e-300), 1)
+    lower, upper, radius = (part[columns] for part in region.on_host)
+    least = np.where(radius > 0, radius / 100 / np.maximum(upper - lower, radius + 1e-300), 1)
     steps = (upper - lower) * least ** random.random(count) * random.standard_normal(count)
     anywhere = lower + (upper - lower) * random.uniform(-0.1, 1.1, count).clip(0, 1)
     x[rows, columns] = np.where(random.random(count) < 0.4, anywhere, x[rows, columns] + steps)

@@ -14,7 +14,7 @@ from ..._methods.sqp.restoration import restored
 from ..._methods.step_rules.nonmonotone import Armijo
 from ..._precision import widest_dtype
 from ..._solving.inputs import build_method, check_sqp, default_method
-from ..._solving.posing import Posed
+from ..._solving.posing import PosedProblem
 from ..._solving.run import run
 from ..._status import Status
 from .archive import FrontExtent, Points
@@ -32,7 +32,7 @@ _GRADIENT_LENGTHS = {"bb": 0.01, "steepest": 0.3}
 # few. Those that matter go on in the next.
 _STRAGGLERS = 0.15
 # SUMOPT's loose tolerance hardly shows in the objectives, except that it stops short of a flat end.
-_END_PULL = 0.995
+_EXTREME_WEIGHT = 0.995
 _END_STRICTNESS = 30
 _SQP_TRIALS, _REPAIRS = 5, 3
 
@@ -40,14 +40,14 @@ _SQP_TRIALS, _REPAIRS = 5, 3
 class LocalSolver:
     """One of the methods of ``minimize``, run on objectives from which the extent takes the units.
 
-    A start with the pull p descends on ``(1 - Σp) f_i + p·f`` for every scaled objective ``f_i``.
-    No pull gives plain common descent, and one that sums to 1 minimizes a weighted sum. A faint
-    pull ends where every objective has a weight, and so passes by points that are weakly critical.
+    A start with the scalarization weights w descends on ``(1 - Σw) f_i + w·f`` for every scaled
+    objective ``f_i``. Zero weights give common descent, and weights that sum to 1 a weighted sum.
+    Faint weights pass by points that are only weakly critical.
     """
 
     def __init__(
         self,
-        posed: Posed,
+        posed: PosedProblem,
         smooth: bool | None,
         method: str | None,
         **options: Any,
@@ -99,11 +99,11 @@ class LocalSolver:
             weights = weights @ self._cone.dual_generators.cpu().numpy()
         return self.objectives.gradient(x, torch.from_numpy(weights).to(x.dtype).to(x.device))[1]
 
-    def evaluate(self, x: Tensor, pull: np.ndarray | float = 0.0) -> Points:
+    def evaluate(self, x: Tensor, weights: np.ndarray | float = 0.0) -> Points:
         """Return the points as not yet settled. Their objectives may be NaN."""
-        return self.as_points(x, self.objectives.joint.values(x), pull)
+        return self.as_points(x, self.objectives.joint.values(x), weights)
 
-    def as_points(self, x: Tensor, columns: Tensor, pull: np.ndarray | float = 0.0) -> Points:
+    def as_points(self, x: Tensor, columns: Tensor, weights: np.ndarray | float = 0.0) -> Points:
         f = columns
         violation = largest = np.zeros(len(x))
         if self.limits is not None:
@@ -115,7 +115,7 @@ class LocalSolver:
         values = f.cpu().double()
         host = (values if self._cone is None else self._cone.apply(values, -1)).numpy()
         status = np.full(len(x), int(Status.MAX_ITERATIONS))
-        return Points(x, f, host, np.broadcast_to(pull, host.shape), status, violation, largest)
+        return Points(x, f, host, np.broadcast_to(weights, host.shape), status, violation, largest)
 
     def measure_limits(self, x: Tensor, region: Region) -> None:
         """Take the limits' sizes and tolerances from some typical points."""
@@ -125,7 +125,7 @@ class LocalSolver:
         )
         typical = values.double().abs().nan_to_num(0.0, 0.0).median(0).values
         self._typical = torch.where(typical > 0, typical, 1.0)
-        sizes = x.abs() + region.reach / 100
+        sizes = x.abs() + region.radius / 100
         resolution = self.limits.resolution(jacobian.nan_to_num(0.0, 0.0, 0.0), sizes, x.dtype)
         self.limits.settle(resolution.median(0).values)
 
@@ -140,9 +140,9 @@ class LocalSolver:
             identity.expand(len(x), -1, -1),
             lr=1.0,
             penalty=None,
-            horizon=np.inf,
+            max_distance=np.inf,
         )
-        length = float((region.reach / region.units).norm()) / 4
+        length = float((region.radius / region.units).norm()) / 4
         return evaluator.variables(
             restored(evaluator, self.limits, x / region.units, length, steps)
         )
@@ -150,19 +150,19 @@ class LocalSolver:
     def descend(
         self,
         x: Tensor,
-        pull: np.ndarray,
+        weights: np.ndarray,
         extent: FrontExtent,
         region: Region,
-        effort: float,
-        horizon: float,
+        iteration_factor: float,
+        max_distance: float,
         tick: Callable[[], object],
     ) -> Points:
-        """Run all the starts as one batch, for ``effort`` times the first round's iterations."""
+        """Run all the starts as one batch. The factor multiplies the first round's iterations."""
         precise = x.dtype == torch.float64 and not self._nonsmooth
         tol = self._tol or (1e-4 if precise else 1e-3)
         gain = _GRADIENT_LENGTHS.get(self._name, 1.0)
         # With this factor a gradient is about as long as the Pareto set, and so is a good step.
-        mixtures = self._mixtures(pull, extent.detail) * (gain * extent.length**2 / extent.span)
+        mixtures = self._mixtures(weights, extent.detail) * (gain * extent.length**2 / extent.span)
         if self._cone is not None:
             mixtures = mixtures @ self._cone.dual_generators.cpu().numpy()
         k = mixtures.shape[1]
@@ -174,13 +174,13 @@ class LocalSolver:
             torch.from_numpy(mixtures).to(widest_dtype(x.device)).to(x.device),
             lr=self._lr,
             penalty=extent.length if self._nonsmooth else None,
-            horizon=horizon,
+            max_distance=max_distance,
         )
         first = _FIRST_NONSMOOTH_ITERATIONS if self._nonsmooth else _FIRST_ITERATIONS
 
         def few_are_left(iteration: int, running: int) -> bool:
             tick()
-            return iteration >= first * effort / 3 and running <= _STRAGGLERS * len(x)
+            return iteration >= first * iteration_factor / 3 and running <= _STRAGGLERS * len(x)
 
         method = (
             build_method(self._name, self._defaults(tol, extent.length) | self._options)
@@ -192,20 +192,20 @@ class LocalSolver:
             evaluator,
             x / region.units,
             tol=tol * gain * extent.length,
-            max_iter=min(round(first * effort), self._max_iter),
+            max_iter=min(round(first * iteration_factor), self._max_iter),
             enough=few_are_left,
         )
         z = end.x
         if self.limits is not None:
             z = restored(evaluator, self.limits, z, extent.length, _REPAIRS)
-        reached = self.evaluate(evaluator.variables(z), pull)
+        reached = self.evaluate(evaluator.variables(z), weights)
         return replace(reached, status=end.status.cpu().numpy())
 
-    def _mixtures(self, pull: np.ndarray, detail: np.ndarray) -> np.ndarray:
-        own = np.maximum(1 - pull.sum(1), 0)
-        mixtures = own[:, None, None] * np.eye(pull.shape[1]) + pull[:, None, :]
-        ends = pull.max(1) > _END_PULL
-        strictness = (_END_STRICTNESS if self._nonsmooth else 1) / detail[pull[ends].argmax(1)]
+    def _mixtures(self, weights: np.ndarray, detail: np.ndarray) -> np.ndarray:
+        own = np.maximum(1 - weights.sum(1), 0)
+        mixtures = own[:, None, None] * np.eye(weights.shape[1]) + weights[:, None, :]
+        ends = weights.max(1) > _EXTREME_WEIGHT
+        strictness = (_END_STRICTNESS if self._nonsmooth else 1) / detail[weights[ends].argmax(1)]
         mixtures[ends] *= strictness[:, None, None]
         return mixtures
 

@@ -6,68 +6,70 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._functions.oracle import Model
+from ..._functions.oracle import Oracle
 from .archive import FrontExtent, Points
 from .region import Region
 
 _PROBES = 15
-# Across its reach, a variable changes the objectives by about this many times the front's range.
+# Across its radius, a variable changes the objectives by about this many times the front's range.
 _LEAST_SWING, _SWING, _MOST_SWING = 1.0, 6.0, 40.0
 _ZOOM = 1e-3
 
 
-def with_fitted_reach(
-    objectives: Model,
+def with_fitted_radii(
+    objectives: Oracle,
     region: Region,
     front: Points,
     extent: FrontExtent,
     random: np.random.Generator,
 ) -> Region:
     """Find each variable's own scale, of which the box says little if its bounds are loose."""
-    (lower, upper, reach), span = region.on_host, extent.span_of(front)
+    (lower, upper, radius), span = region.on_host, extent.span_of(front)
     centers = front.x[random.integers(len(front), size=_PROBES).tolist()]
     for _ in range(8):
-        swing = reach * _slopes(objectives, _around(centers, reach, region, random), span)
-        wrong = (swing > _MOST_SWING) | ((swing < _LEAST_SWING) & (reach < upper - lower))
+        swing = radius * _slopes(objectives, _around(centers, radius, region, random), span)
+        wrong = (swing > _MOST_SWING) | ((swing < _LEAST_SWING) & (radius < upper - lower))
         if not wrong.any():
             break
         factors = np.sqrt(_SWING / np.maximum(swing, _SWING / 100)).clip(_ZOOM)
-        reach = np.minimum(reach * np.where(swing > _SWING, factors, factors**wrong), upper - lower)
-    return replace(region, reach=region.tensor(reach))
+        radius = np.minimum(
+            radius * np.where(swing > _SWING, factors, factors**wrong), upper - lower
+        )
+    return replace(region, radius=region.tensor(radius))
 
 
-def with_balanced_box(objectives: Model, region: Region, random: np.random.Generator) -> Region:
+def with_balanced_box(objectives: Oracle, region: Region, random: np.random.Generator) -> Region:
     """Widen a guessed box in the variables that hardly matter within it, until they do."""
     lower, upper, width = region.on_host
     centers = region.given[random.integers(len(region.given), size=_PROBES).tolist()]
-    reach = width
+    radius = width
     for attempt in range(9):
-        jacobian = _jacobian(objectives, _around(centers, reach, region, random))
-        swings = reach * np.median(np.abs(jacobian), 0)
+        jacobian = _jacobian(objectives, _around(centers, radius, region, random))
+        swings = radius * np.median(np.abs(jacobian), 0)
         if attempt == 0:
             largest = swings.max(1, keepdims=True).clip(1e-300)
         share = (swings / largest).max(0)
         faint = (share > 0) & (share < 1e-3)
         if not faint.any():
             break
-        reach = reach / np.where(faint, np.sqrt(share.clip(1e-12)), 1)
+        radius = radius / np.where(faint, np.sqrt(share.clip(1e-12)), 1)
     # A variable that matters at no distance keeps its width.
-    reach = np.where(share >= 1e-3, reach, width)
-    low, high = (region.tensor((lower + upper + side * reach) / 2) for side in (-1, 1))
-    return replace(region, lower=low, upper=high, reach=high - low)
+    radius = np.where(share >= 1e-3, radius, width)
+    low, high = (region.tensor((lower + upper + side * radius) / 2) for side in (-1, 1))
+    return replace(region, lower=low, upper=high, radius=high - low)
 
 
 def closer_look(
     region: Region, front: Points, random: np.random.Generator
 ) -> tuple[Region, Tensor]:
-    """Return a region of far less reach, and points within that reach of a front's first."""
-    reach = region.on_host[2] * _ZOOM
-    x = _around(front.x[:1].expand(_PROBES, -1), reach, region, random)
-    return replace(region, reach=region.tensor(reach)), x
+    """Return a region of far less radius, and points within that radius of a front's first."""
+    radius = region.on_host[2] * _ZOOM
+    x = _around(front.x[:1].expand(_PROBES, -1), radius, region, random)
+    return replace(region, radius=region.tensor(radius)), x
 
 
-def has_kinks(
-    objectives: Model,
+def is_nonsmooth(
+    objectives: Oracle,
     region: Region,
     points: Points,
     extent: FrontExtent,
@@ -83,10 +85,10 @@ def has_kinks(
     chosen[::2] = random.choice(points.values.argmin(0), count // 2)
     centers = points.x[chosen.tolist()]
     rows = torch.arange(count, device=centers.device)
-    reach = region.on_host[2] * 10 ** (-4 * random.random((count, 1)) ** 2)
+    radius = region.on_host[2] * 10 ** (-4 * random.random((count, 1)) ** 2)
     # Some segments pass by their center, and some begin almost at it.
-    nearer = reach * random.choice([1, 0.01], (count, 1))
-    start, end = (_around(centers, radius, region, random) for radius in (nearer, reach))
+    nearer = radius * random.choice([1, 0.01], (count, 1))
+    start, end = (_around(centers, far, region, random) for far in (nearer, radius))
     cuts = region.tensor(np.linspace(0, 1, 11)[:, None])
     # One objective to a segment, so that another's curvature cannot hide its kink.
     single = (np.eye(m) / extent.span_of(points))[random.integers(m, size=count)]
@@ -95,7 +97,7 @@ def has_kinks(
     for _ in range(5):
         x = start.unsqueeze(1).lerp(end.unsqueeze(1), cuts)
         gradients = objectives.gradient(x.flatten(0, 1), weights)[1].view_as(x)
-        changes = (gradients.diff(dim=1) * region.reach).norm(dim=-1).nan_to_num(0.0, 0.0)
+        changes = (gradients.diff(dim=1) * region.radius).norm(dim=-1).nan_to_num(0.0, 0.0)
         jump, part = changes.max(1)
         start, end = x[rows, part], x[rows, part + 1]
         jumps.append(jump)
@@ -103,18 +105,18 @@ def has_kinks(
     return int(((jumps[-1] > jumps[-3] / 4) & (jumps[-1] > least)).sum()) > 1
 
 
-def _around(x: Tensor, reach: np.ndarray, region: Region, random: np.random.Generator) -> Tensor:
-    """Move every variable by some of its reach, but not onto a bound, where roots have cusps."""
+def _around(x: Tensor, radius: np.ndarray, region: Region, random: np.random.Generator) -> Tensor:
+    """Move every variable by some of its radius, but not onto a bound, where roots have cusps."""
     offsets = random.uniform(0.2, 0.5, x.shape) * random.choice([-1, 1], x.shape)
-    steps = region.tensor(reach * offsets)
+    steps = region.tensor(radius * offsets)
     blocked = region.project(x + steps) != x + steps
     return region.project(x + torch.where(blocked, -steps, steps))
 
 
-def _jacobian(objectives: Model, x: Tensor) -> np.ndarray:
+def _jacobian(objectives: Oracle, x: Tensor) -> np.ndarray:
     return objectives.jacobian(x)[1].nan_to_num(0.0).cpu().double().numpy().clip(-1e150, 1e150)
 
 
-def _slopes(objectives: Model, x: Tensor, span: np.ndarray) -> np.ndarray:
+def _slopes(objectives: Oracle, x: Tensor, span: np.ndarray) -> np.ndarray:
     """Return each variable's typical slope in the objective that it changes most."""
     return np.median((np.abs(_jacobian(objectives, x)) / span[:, None]).max(1), 0)

@@ -10,43 +10,43 @@ from ..spread import clearance, farthest_first, links
 from .archive import FrontExtent, Points
 from .region import Region
 
-# The total pull that frees a descent from a weakly critical point, and hardly moves any other.
-FAINT_PULL = 0.03
+# The total weight that frees a descent from a weakly critical point, and hardly moves any other.
+FAINT_WEIGHT = 0.03
 
 
 class Starts(NamedTuple):
     x: Tensor
-    pull: np.ndarray
+    weights: np.ndarray
 
 
-def scattered_pulls(count: int, m: int, random: np.random.Generator) -> np.ndarray:
+def random_weights(count: int, m: int, random: np.random.Generator) -> np.ndarray:
     """Steer half of some random starts toward random parts of the front, and leave the rest be."""
     strength = np.where(random.random((count, 1)) < 0.5, random.uniform(0.3, 1, (count, 1)), 0.0)
     weights = random.dirichlet(np.full(m, 1 / m), count)
-    return (1 - FAINT_PULL) * strength * weights + FAINT_PULL / m
+    return (1 - FAINT_WEIGHT) * strength * weights + FAINT_WEIGHT / m
 
 
 def resumed(points: Points) -> Starts:
     """Let unfinished descents end at the nearest part of the front, wherever they were bound."""
-    faint = FAINT_PULL / points.pull.shape[1]
-    # A start has no pull yet, and without one it could stop where a single objective is least.
-    steered = points.pull.any(1, keepdims=True)
-    return Starts(points.x, np.where(steered, np.minimum(points.pull, faint), faint))
+    faint = FAINT_WEIGHT / points.weights.shape[1]
+    # A start has no weights yet, and without them it could stop where a single objective is least.
+    steered = points.weights.any(1, keepdims=True)
+    return Starts(points.x, np.where(steered, np.minimum(points.weights, faint), faint))
 
 
-def toward_the_rim(
-    front: Points, extent: FrontExtent, trade: float, edges: int, random: np.random.Generator
+def toward_extremes(
+    front: Points, extent: FrontExtent, trade_off: float, edges: int, random: np.random.Generator
 ) -> Starts:
     """Minimize each objective, all but each, and ``edges`` sums of some, from the best points.
 
-    The first m starts are those for the ends. The other objectives keep the weight ``trade``.
+    The first m starts are those for the ends. The other objectives keep the weight ``trade_off``.
     """
     m = front.values.shape[1]
     chosen = random.random((edges, m)) < random.uniform(0.3, 0.9, (edges, 1))
-    sparse = chosen * random.uniform(0.1, 1, (edges, m)) + FAINT_PULL / m
+    sparse = chosen * random.uniform(0.1, 1, (edges, m)) + FAINT_WEIGHT / m
     corners = 1 - np.eye(m) if m > 2 else np.empty((0, m))
     weights = np.concatenate(
-        [np.eye(m) + trade * extent.detail[:, None], corners + FAINT_PULL / m, sparse]
+        [np.eye(m) + trade_off * extent.detail[:, None], corners + FAINT_WEIGHT / m, sparse]
     )
     weights /= weights.sum(1, keepdims=True)
     scaled = extent.scaled(front)
@@ -77,11 +77,11 @@ def across_gaps(
     fraction = (place + random.uniform(-0.2, 0.2, len(link))) / (counts[link] + 1)
     x = front[first[link]].x.lerp(front[second[link]].x, region.tensor(fraction[:, None]))
 
-    # Where the front is steep, even a faint pull would draw the new points away.
+    # Where the front is steep, even faint weights would draw the new points away.
     chord = (scaled[first] - scaled[second])[link]
     gain, loss = np.maximum(chord, 0).sum(1), np.maximum(-chord, 0).sum(1)
-    pull = FAINT_PULL * np.minimum(gain, loss) / np.maximum(gain, loss) / scaled.shape[1]
-    return Starts(region.project(x), np.broadcast_to(pull[:, None], chord.shape))
+    weights = FAINT_WEIGHT * np.minimum(gain, loss) / np.maximum(gain, loss) / scaled.shape[1]
+    return Starts(region.project(x), np.broadcast_to(weights[:, None], chord.shape))
 
 
 def guesses(
@@ -114,8 +114,8 @@ def novel(tried: Points, front: Points, extent: FrontExtent, count: int, least: 
     tried = tried[kept[kept >= 0]]
     scaled = extent.scaled(tried)
     chosen = farthest_first(scaled, count, clearance(scaled, extent.scaled(front)), least)[0]
-    # Far beyond an objective's known range, its usual pull would drag the point back inside.
-    return Starts(tried[chosen].x, FAINT_PULL / scaled.shape[1] / np.maximum(scaled[chosen], 1))
+    # Far beyond an objective's known range, its usual weights would drag the point back inside.
+    return Starts(tried[chosen].x, FAINT_WEIGHT / scaled.shape[1] / np.maximum(scaled[chosen], 1))
 
 
 def downhill(x: Tensor, slopes: Tensor, region: Region, random: np.random.Generator) -> Tensor:
@@ -133,8 +133,8 @@ def hops(front: Points, region: Region, count: int, random: np.random.Generator)
     base = front[random.integers(len(front), size=count)]
     radii = 10 ** random.uniform(-2, -0.7, (count, 1))
     steps = (upper - lower) * radii * random.standard_normal((count, len(lower)))
-    pull = np.full_like(base.values, FAINT_PULL / base.values.shape[1])
-    return Starts(region.project(base.x + region.tensor(steps)), pull)
+    weights = np.full_like(base.values, FAINT_WEIGHT / base.values.shape[1])
+    return Starts(region.project(base.x + region.tensor(steps)), weights)
 
 
 def _exposed(scaled: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:

@@ -20,7 +20,7 @@ from ..._solving.inputs import as_starts
 class Region:
     """A box to draw starts from, the user's own starts ``(B, n)``, if any, and the feasible set.
 
-    ``guessed`` says that the box was only laid round the starts. ``reach`` holds the distance over
+    ``guessed`` says that the box was only laid round the starts. ``radius`` holds the distance over
     which each variable matters near the front. It is at most the box's width.
     """
 
@@ -29,25 +29,25 @@ class Region:
     given: Tensor
     constraint: Constraint | None
     guessed: bool
-    reach: Tensor
+    radius: Tensor
 
     @cached_property
     def on_host(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return ``lower``, ``upper`` and ``reach`` as arrays."""
-        lower, upper, reach = (
-            t.cpu().double().numpy() for t in (self.lower, self.upper, self.reach)
+        """Return ``lower``, ``upper`` and ``radius`` as arrays."""
+        lower, upper, radius = (
+            t.cpu().double().numpy() for t in (self.lower, self.upper, self.radius)
         )
-        return lower, upper, np.minimum(reach, upper - lower)
+        return lower, upper, np.minimum(radius, upper - lower)
 
     @cached_property
     def units(self) -> Tensor:
-        """Return powers of two that give every variable about the same reach."""
+        """Return powers of two that give every variable about the same radius."""
         width = self.upper - self.lower
         if not isinstance(self.constraint, Box | None) or not width.any():
             return torch.ones_like(width)
-        shares = torch.where(width > 0, self.reach / width, 0.0)
+        shares = torch.where(width > 0, self.radius / width, 0.0)
         shares = shares / shares.max()
-        # The reach is a rough measure, so small differences are left to the box.
+        # The radius is a rough measure, so small differences are left to the box.
         shares = torch.where((shares > 0) & (shares < 1 / 8), shares.log2().round().exp2(), 1.0)
         return self._box_units * shares
 
@@ -89,7 +89,7 @@ class Region:
         """Return the diagonal of the smallest box round the points, measured in ``units``."""
         return float(((x.amax(0) - x.amin(0)) / self.units).norm())
 
-    def remoteness(self, x: Tensor) -> Tensor:
+    def box_distance(self, x: Tensor) -> Tensor:
         """Return the factor by which the box must grow about its center to hold each point."""
         radius = ((self.upper - self.lower) / 2 / self._box_units).max()
         offset = (x - (self.lower + self.upper) / 2) / self._box_units

@@ -8,7 +8,7 @@ from .archive import FrontExtent, Points
 # A point that is beaten by this share of the front's range lies in another basin.
 _OTHER_BASIN = 0.02
 # One outlier that is put right must not look like progress of the whole front.
-_MOST_LEAD = 0.05
+_MOST_MARGIN = 0.05
 _SAMPLE = 200
 _TIE = 1e-12
 _STRICT_ROUNDS = 7
@@ -36,7 +36,9 @@ class Review:
 
     def beaten(self, arrivals: Points, front: Points, extent: FrontExtent) -> Points:
         """Return the descents that ended far behind the front."""
-        behind = arrivals[leads(extent.scaled(front), extent.scaled(arrivals)) > _OTHER_BASIN]
+        behind = arrivals[
+            dominance_margins(extent.scaled(front), extent.scaled(arrivals)) > _OTHER_BASIN
+        ]
         self.disagree |= len(behind) > len(arrivals) / 4
         self.disagree |= bool(behind.settled.sum() > len(arrivals) / 20)
         return behind
@@ -53,7 +55,7 @@ class Review:
         unsettled = extent.scaled(ends[~ends.settled])
         self.moving = bool((clearance(unsettled, before) > self.spacing / 20).any())
         if self.disagree and rounds > 1:
-            overtaken = leads(scaled, before[earlier.settled]) > _OTHER_BASIN
+            overtaken = dominance_margins(scaled, before[earlier.settled]) > _OTHER_BASIN
             self.rugged |= bool(overtaken.sum() > len(overtaken) / 4)
 
     def _is_complete(self, scaled: np.ndarray, settled: np.ndarray) -> bool:
@@ -77,10 +79,10 @@ class Review:
 def gain(before: Points, after: Points, extent: FrontExtent) -> float:
     """Return the mean share of its range by which a front has moved forward."""
     sample = extent.scaled(before)[:: len(before) // _SAMPLE + 1]
-    return float(np.minimum(leads(extent.scaled(after), sample), _MOST_LEAD).mean())
+    return float(np.minimum(dominance_margins(extent.scaled(after), sample), _MOST_MARGIN).mean())
 
 
-def leads(others: np.ndarray, points: np.ndarray) -> np.ndarray:
+def dominance_margins(others: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return by how much each point is beaten: the greatest mean lead of one that dominates it."""
     if len(others) == 0 or len(points) == 0:
         return np.zeros(len(points))

@@ -11,13 +11,13 @@ from ..._constraints.sets import Box, Projection
 from ..._status import Status
 from ..spread import even_subset
 from . import probes, proposals
-from .archive import LEAST_TRADE, Points, usable
+from .archive import LEAST_TRADE_OFF, Points, usable
 from .choice import choose
 from .evolution import Evolution
 from .local import LocalSolver
-from .proposals import FAINT_PULL, Starts
+from .proposals import FAINT_WEIGHT, Starts
 from .region import Region
-from .review import Review, gain, leads
+from .review import Review, dominance_margins, gain
 from .scales import Scales
 from .start import feasible_starts
 
@@ -27,7 +27,7 @@ _LEAST_SIZE = 50
 SURPLUS = 4
 # The weight of the other objectives at an end, round by round. Going straight to the last would
 # stop at a weakly efficient point.
-_END_TRADES = (1e-2, 1e-3, 2 * LEAST_TRADE)
+_END_TRADES = (1e-2, 1e-3, 2 * LEAST_TRADE_OFF)
 # A descent that gets this many start boxes away is taken to go on for ever.
 _HORIZON = 1e5
 _DRAWS = 20
@@ -158,9 +158,11 @@ class Search:
         rest = chosen[~chosen.settled]
         if len(rest) == 0 or len(rest) > self._solver.objectives.affordable(_ITERATIONS_BUDGETED):
             return
-        x, pull = rest.x, np.zeros_like(rest.values)
-        region, effort = self._scales.region, 2 * _MOST_EFFORT_WITH_LIMITS
-        reached = self._solver.descend(x, pull, extent, region, effort, self._horizon, tick)
+        x, weights = rest.x, np.zeros_like(rest.values)
+        region, iteration_factor = self._scales.region, 2 * _MOST_EFFORT_WITH_LIMITS
+        reached = self._solver.descend(
+            x, weights, extent, region, iteration_factor, self._horizon, tick
+        )
         good = (reached.status == Status.CONVERGED) & (reached.violation == 0)
         polished = chosen[chosen.settled] + reached[good] + rest[~good]
         if len(extent.efficient(polished)) < len(chosen):
@@ -189,7 +191,7 @@ class Search:
             return
         known = self._archive + self._beaten
         born = self._evolution.run(known, scales.extent, scales.region, patience, most, tick)
-        born = replace(born, pull=np.full_like(born.values, FAINT_PULL / self._m))
+        born = replace(born, weights=np.full_like(born.values, FAINT_WEIGHT / self._m))
         merged = usable(self._archive + born[self._is_near(born.x)])
         self._archive = merged[scales.extent.efficient(merged)]
         if scales.extent.scaled(self._archive).max() > _OUTGROWN:
@@ -208,7 +210,7 @@ class Search:
         model = solver.objectives
         probed = model.affordable(_PROBED) > 0 and not (model.limits and model.gradient_cost > 1)
         if failing or (
-            probed and probes.has_kinks(model, scales.region, stuck, scales.extent, self._random)
+            probed and probes.is_nonsmooth(model, scales.region, stuck, scales.extent, self._random)
         ):
             solver.expect_kinks()
 
@@ -238,17 +240,17 @@ class Search:
         """Return all arrivals and those bound for the ends, or None if the search began again."""
         batches = self._exploration() if self._round == 0 else self._refinement()
         x = torch.cat([batch.x for batch in batches])
-        pull = np.concatenate([batch.pull for batch in batches])
+        weights = np.concatenate([batch.weights for batch in batches])
         most = self._solver.objectives.affordable(round(_ITERATIONS_BUDGETED * self._effort))
         if self._solver.limits is not None:  # Each start then costs a QP an iteration.
             most = min(most, self._size * (3 if self._few_variables else 2))
         rim = len(batches[0].x)
         if len(x) > rim + most:
             kept = np.append(np.arange(rim), rim + self._random.permutation(len(x) - rim)[:most])
-            x, pull = x[kept.tolist()], pull[kept]
+            x, weights = x[kept.tolist()], weights[kept]
         scales, front = self._scales, self._archive
         reached = self._solver.descend(
-            x, pull, scales.extent, scales.region, self._effort, self._horizon, tick
+            x, weights, scales.extent, scales.region, self._effort, self._horizon, tick
         )
         gone = ~self._is_near(reached.x) | (reached.status == Status.UNBOUNDED)
         if not (self.unbounded or self._box.bounded) and (gone.any() or self._recedes(reached)):
@@ -260,12 +262,12 @@ class Search:
         )
 
     def _exploration(self) -> list[Starts]:
-        pulls = proposals.scattered_pulls(len(self._starts), self._m, self._random)
+        weights = proposals.random_weights(len(self._starts), self._m, self._random)
         front = self._archive
         bred = front[even_subset(self._scales.extent.scaled(front), self._size // 4)]
         return [
             self._rim(0),
-            Starts(self._starts.x, pulls),
+            Starts(self._starts.x, weights),
             proposals.resumed(bred),
             *self._from_outside(),
         ]
@@ -296,21 +298,23 @@ class Search:
         outlaws, extent = self._evolution.outlaws, self._scales.extent
         if outlaws is None or len(outlaws) == 0:
             return []
-        outlaws = outlaws[leads(extent.scaled(self._archive), extent.scaled(outlaws)) == 0]
+        outlaws = outlaws[
+            dominance_margins(extent.scaled(self._archive), extent.scaled(outlaws)) == 0
+        ]
         return [proposals.resumed(outlaws[self._random.permutation(len(outlaws))[: self._size]])]
 
     def _sample(self) -> Points:
         """Evaluate what a descent would start from, and single steps toward the rim."""
         extent, region, rim = self._scales.extent, self._scales.region, self._rim(self._size // 4)
-        slopes = self._solver.slopes(rim.x, rim.pull / extent.span)
+        slopes = self._solver.slopes(rim.x, rim.weights / extent.span)
         guesses = proposals.guesses(self._archive, extent, region, self._size // 2, self._random)
         steps = proposals.downhill(rim.x, slopes, region, self._random)
         return self._tried(torch.cat([steps, self._gaps().x, guesses]))
 
     def _rim(self, edges: int) -> Starts:
-        trade = _END_TRADES[min(self._round, len(_END_TRADES) - 1)]
+        trade_off = _END_TRADES[min(self._round, len(_END_TRADES) - 1)]
         extent = self._scales.extent
-        return proposals.toward_the_rim(self._archive, extent, trade, edges, self._random)
+        return proposals.toward_extremes(self._archive, extent, trade_off, edges, self._random)
 
     def _gaps(self) -> Starts:
         scales, curve = self._scales, self._m == 2
@@ -320,21 +324,21 @@ class Search:
         )
 
     def _tried(self, x: torch.Tensor) -> Points:
-        near = self._box.remoteness(x) <= self._horizon
+        near = self._box.box_distance(x) <= self._horizon
         x = torch.where(near[:, None], x, self._archive.x[:1])
         if self._solver.limits is not None and self._solver.limits.equal.any():
             x = self._solver.repaired(x, self._scales.region, 6)  # No guess meets an equality.
-        return usable(self._solver.evaluate(x, FAINT_PULL / self._m), self._archive)
+        return usable(self._solver.evaluate(x, FAINT_WEIGHT / self._m), self._archive)
 
     def _is_near(self, x: torch.Tensor) -> np.ndarray:
-        return (self._box.remoteness(x) <= self._horizon).cpu().numpy()
+        return (self._box.box_distance(x) <= self._horizon).cpu().numpy()
 
     def _recedes(self, reached: Points) -> bool:
         """Tell whether an end keeps moving outward for next to no gain, as along an asymptote."""
         if self._round == 0:
             return False
         ends, extent = reached[np.arange(self._m)], self._scales.extent
-        distances = self._box.remoteness(ends.x).tolist()
+        distances = self._box.box_distance(ends.x).tolist()
         for i in np.flatnonzero(ends.status == Status.CONVERGED).tolist():
             latest = (
                 ends.values[i],
@@ -348,10 +352,10 @@ class Search:
         return False
 
     def _draw_in(self, found: Points) -> None:
-        """Begin again within a horizon, since the front has no end."""
+        """Begin again within a max_distance, since the front has no end."""
         critical = found[found.status == Status.CONVERGED]
-        nearest = float(self._box.remoteness(critical.x).min()) if len(critical) else 0.0
-        given = self._box.remoteness(self._starts.x)
+        nearest = float(self._box.box_distance(critical.x).min()) if len(critical) else 0.0
+        given = self._box.box_distance(self._starts.x)
         self._horizon, self.unbounded = max(2 * nearest, float(given.max()), 1.0), True
         self._begin()
 

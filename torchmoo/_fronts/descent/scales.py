@@ -13,7 +13,7 @@ _MOST_ZOOMS = 5
 
 
 class Scales:
-    """The extent of the objectives, and the region with each variable's reach."""
+    """The extent of the objectives, and the region with each variable's radius."""
 
     def __init__(
         self, solver: LocalSolver, region: Region, starts: Points, random: np.random.Generator
@@ -32,16 +32,16 @@ class Scales:
     def front_of(self, found: Points, *, zoom: bool) -> Points:
         """Return the efficient points, having fitted the scales to them."""
         extent, region, slopes = self.extent, self.region, self._slopes()
-        # What counts as too poor a trade depends on the scales in turn.
+        # What counts as too poor a trade_off depends on the scales in turn.
         for _ in range(50):
-            front, earlier = found[extent.unbeaten(found)], extent
+            front, earlier = found[extent.nondominated(found)], extent
             extent = extent.fitted(front, region.diameter(front.x))
             if len(front) < 10 or (extent.span > earlier.span / 100).all():
                 break
         front = found[extent.efficient(found)]
         if len(front) > 1:
             objectives, units = self._solver.objectives, region.units
-            region = probes.with_fitted_reach(objectives, region, front, extent, self._random)
+            region = probes.with_fitted_radii(objectives, region, front, extent, self._random)
             if not region.units.equal(units):
                 extent = replace(extent, length=region.diameter(front.x) or extent.length)
         self.extent, self.region = extent, region

@@ -50,11 +50,11 @@ class _Mixed:
         gradients = gradients * self._units
         if self._penalty is None or not (outside := (z != nearest).any(-1)).any():
             return gradients
-        # A projection's derivative is symmetric, so a difference along a gradient pulls it back.
+        # A projection's derivative is symmetric, so a difference along a gradient weights it back.
         wide, tiny = widest_dtype(z.device), torch.finfo(z.dtype).tiny
         rows, start = gradients[outside].to(wide), z[outside].to(wide).unsqueeze(1)
-        reach = torch.finfo(wide).eps ** 0.5 * start.abs().amax(-1, keepdim=True).clamp_min(tiny)
-        step = reach / rows.norm(dim=-1, keepdim=True).clamp_min(tiny**0.5)
+        length = torch.finfo(wide).eps ** 0.5 * start.abs().amax(-1, keepdim=True).clamp_min(tiny)
+        step = length / rows.norm(dim=-1, keepdim=True).clamp_min(tiny**0.5)
         probes = self._penalty.project(torch.cat([start, start + step * rows.nan_to_num()], 1))
         normal = torch.nn.functional.normalize(start - probes[:, :1], dim=-1, eps=tiny)
         push = self._slope * shares[outside].unsqueeze(-1) * normal
@@ -90,7 +90,7 @@ class SteeredEvaluator(Evaluator):
     """Start b descends on ``mixtures[b] @ F``, in variables that are divided by the region's units.
 
     With a ``penalty`` slope the constraint is charged for, and not enforced. A start that goes
-    beyond the ``horizon``, a value of ``Region.remoteness``, ends there.
+    beyond the ``max_distance``, a value of ``Region.box_distance``, ends there.
     """
 
     objectives: _Mixed
@@ -103,7 +103,7 @@ class SteeredEvaluator(Evaluator):
         *,
         lr: float,
         penalty: float | None,
-        horizon: float,
+        max_distance: float,
     ) -> None:
         constraint = region.constraint
         if isinstance(constraint, Box) and (region.units != 1).any():
@@ -112,7 +112,7 @@ class SteeredEvaluator(Evaluator):
         enforced, charged = (constraint, None) if penalty is None else (None, constraint)
         mixed = _Mixed(objectives, mixtures, region.units, charged, penalty or 0.0)
         super().__init__(mixed, mixtures, lr=lr, constraint=enforced, cone=None)
-        self._region, self._horizon = region, horizon
+        self._region, self._horizon = region, max_distance
 
     def variables(self, z: Tensor) -> Tensor:
         """Return the feasible points that the iterates stand for."""
@@ -126,7 +126,7 @@ class SteeredEvaluator(Evaluator):
         self.objectives.starts = starts
         f, jacobian = super()._jacobian(x, starts)
         if not self._region.bounded:
-            gone = self._region.remoteness(x * self._region.units) > self._horizon
+            gone = self._region.box_distance(x * self._region.units) > self._horizon
             f = f.masked_fill(gone.unsqueeze(-1), torch.nan)
         return f, jacobian
 

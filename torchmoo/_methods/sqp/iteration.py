@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._batch import Batch, Memory
 from ..._constraints.cone import Cone
-from ..._constraints.nonlinear import Limits
+from ..._constraints.nonlinear import NonlinearConstraints
 from ..._constraints.sets import Box
 from ..._qp.active_set import dot, times
 from ..._status import Status
@@ -29,14 +29,14 @@ _MOST_VARIABLES = 2000
 
 
 @dataclass
-class Plan(Batch):
+class SqpStep(Batch):
     """Points with their steps. ``levels`` are the objectives' rises, then the limits' values."""
 
     starts: Tensor
     x: Tensor
     levels: Tensor
     offsets: Tensor
-    step: Tensor
+    direction: Tensor
     linear: Tensor  # the levels that the linearization expects after the step
     response: Tensor  # the correction of the step for a unit error in each level
     multipliers: Tensor
@@ -59,7 +59,7 @@ class Sqp(Method):
 
     def __init__(
         self,
-        limits: Limits,
+        limits: NonlinearConstraints,
         m: int,
         *,
         cone: Cone | None = None,
@@ -92,16 +92,16 @@ class Sqp(Method):
         if self._length is None:
             width = upper - lower
             largest = x.abs().amax(-1, keepdim=True)
-            reach = (width / 4).minimum(
+            radius = (width / 4).minimum(
                 torch.where(largest > 0, largest, 1.0).maximum(10 * x.abs())
             )
-            memory["reach"] = reach = torch.where(width > 0, reach, 1.0)
-            swings = (jacobian[:, :k] * reach.unsqueeze(1)).norm(dim=-1)
+            memory["radius"] = radius = torch.where(width > 0, radius, 1.0)
+            swings = (jacobian[:, :k] * radius.unsqueeze(1)).norm(dim=-1)
             swings = swings.maximum(1e-3 * values[:, :k].abs())
             memory["scale"][:, :k] = torch.where(swings > 0, 1 / swings, 1.0)
-            memory["first"] = torch.diag_embed(reach**-2)
+            memory["first"] = torch.diag_embed(radius**-2)
         else:
-            memory["reach"] = torch.full_like(x, self._length)
+            memory["radius"] = torch.full_like(x, self._length)
             memory["first"] = torch.diag_embed(torch.ones_like(x))
         memory["metric"], memory["reference"] = memory["first"], values[:, :k]
         memory["penalty"] = torch.zeros_like(values[:, k:])
@@ -117,7 +117,7 @@ class Sqp(Method):
         memory: Memory,
         tol: float,
         known: None,
-    ) -> tuple[Iterate, Plan]:
+    ) -> tuple[Iterate, SqpStep]:
         k, limits, box = self._k, self._limits, box_of(evaluator)
         point = evaluator.point(x, starts, None, memory.get("given"))
         finite = point.where_finite()
@@ -128,7 +128,7 @@ class Sqp(Method):
             self._begin(wide, values, jacobian, box, memory)
             self.feasible = torch.zeros_like(finite)
         scale = memory["scale"]
-        default = limits.resolution(jacobian[:, k:], wide.abs() + memory["reach"] / 100, x.dtype)
+        default = limits.resolution(jacobian[:, k:], wide.abs() + memory["radius"] / 100, x.dtype)
         offsets = torch.cat([-memory["reference"], MARGIN * default * ~limits.equal], 1)
         lower, upper = corners = tuple(side.to(wide.dtype) for side in box._like(x))
         levels, jacobian = (values + offsets) * scale, jacobian * scale.unsqueeze(-1)
@@ -178,7 +178,7 @@ class Sqp(Method):
         linear = levels + (jacobian @ step.unsqueeze(-1)).squeeze(-1)
         rounding = 8 * torch.finfo(x.dtype).eps * dot((values * scale).abs(), multipliers.abs())
         response = sub.response(layout) * sound.unsqueeze(-1)
-        plan = Plan(
+        proposal = SqpStep(
             starts,
             x,
             levels,
@@ -191,34 +191,34 @@ class Sqp(Method):
             feasible,
             rounding.squeeze(-1),
         )
-        return Iterate(starts, x, point.f, criticality, weights / total, status), plan
+        return Iterate(starts, x, point.f, criticality, weights / total, status), proposal
 
     def _merit(self, levels: Tensor, penalty: Tensor) -> Tensor:
         excess = self._limits.excess(levels[:, self._k :])
         return levels[:, : self._k].amax(-1) + (penalty * excess).sum(-1)
 
-    def advance(self, evaluator: Evaluator, point: Plan, memory: Memory, iteration: int) -> Move:
-        plan, box, scale = point, box_of(evaluator), memory["scale"]
-        needed = 1.5 * plan.multipliers[:, self._k :].abs()
+    def advance(self, evaluator: Evaluator, point: SqpStep, memory: Memory, iteration: int) -> Move:
+        step, box, scale = point, box_of(evaluator), memory["scale"]
+        needed = 1.5 * step.multipliers[:, self._k :].abs()
         penalty = needed.maximum((needed + memory["penalty"]) / 2)
-        memory["penalty"] = torch.where(plan.consistent.unsqueeze(-1), penalty, memory["penalty"])
-        merit = self._merit(plan.levels, penalty)
-        slope = (self._merit(plan.linear, penalty) - merit).clamp_max(0)
-        merit = merit + plan.rounding
+        memory["penalty"] = torch.where(step.consistent.unsqueeze(-1), penalty, memory["penalty"])
+        merit = self._merit(step.levels, penalty)
+        slope = (self._merit(step.linear, penalty) - merit).clamp_max(0)
+        merit = merit + step.rounding
 
-        x, size = plan.x.clone(), torch.zeros_like(merit)
-        rows, bend = torch.arange(len(x), device=x.device), torch.zeros_like(plan.step)
+        x, size = step.x.clone(), torch.zeros_like(merit)
+        rows, bend = torch.arange(len(x), device=x.device), torch.zeros_like(step.direction)
         for trial in range(self._trials):
             # The second trial repeats the first with the correction.
             t = 0.3 ** max(trial - 1, 0)
-            moved = box.project((plan.x + t * plan.step + t * t * bend)[rows].to(x.dtype))
-            values = self._ordered(evaluator.values(moved, plan.starts[rows])[1])
-            levels = (values + plan.offsets[rows]) * scale[rows]
+            moved = box.project((step.x + t * step.direction + t * t * bend)[rows].to(x.dtype))
+            values = self._ordered(evaluator.values(moved, step.starts[rows])[1])
+            levels = (values + step.offsets[rows]) * scale[rows]
             passed = self._merit(levels, penalty[rows]) <= (merit + _SUFFICIENT * t * slope)[rows]
             passed &= levels.isfinite().all(-1)
             if trial == 0:
-                bend = times(plan.response, (levels - plan.linear).nan_to_num(0.0, 0.0, 0.0))
-                lengths = [(v / memory["reach"]).norm(dim=-1) for v in (bend, plan.step)]
+                bend = times(step.response, (levels - step.linear).nan_to_num(0.0, 0.0, 0.0))
+                lengths = [(v / memory["radius"]).norm(dim=-1) for v in (bend, step.direction)]
                 bend = torch.where((lengths[0] < lengths[1]).unsqueeze(-1), bend, 0.0)
             x[rows[passed]], size[rows[passed]] = moved[passed], t
             rows = rows[~passed]
@@ -226,12 +226,12 @@ class Sqp(Method):
                 break
 
         # A search that fails gets one more chance, without what the metric has learnt.
-        stuck = (x == plan.x).all(-1)
+        stuck = (x == step.x).all(-1)
         failed = stuck & memory["fresh"]
         memory["fresh"] = stuck
         memory["metric"] = torch.where(stuck[:, None, None], memory["first"], memory["metric"])
         cause = torch.where(size > 0, Status.PRECISION_EXHAUSTED, Status.SEARCH_FAILED)
-        cause = torch.where(plan.feasible, cause, Status.INFEASIBLE)
+        cause = torch.where(step.feasible, cause, Status.INFEASIBLE)
         if self._length is not None:
             # A short search proves little, so a front's start goes on with shorter steps.
             shorter = (stuck & (size == 0))[:, None, None]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._batch import where_true
-from ..._constraints.nonlinear import Limits
+from ..._constraints.nonlinear import NonlinearConstraints
 from ..._constraints.sets import Box
 from ..evaluator import Evaluator
 from .linearized import Rows
@@ -18,7 +18,7 @@ def box_of(evaluator: Evaluator) -> Box:
     return evaluator.constraint if isinstance(evaluator.constraint, Box) else _EVERYWHERE
 
 
-def layout_of(limits: Limits, k: int, lower: Tensor, upper: Tensor, n: int) -> Rows:
+def layout_of(limits: NonlinearConstraints, k: int, lower: Tensor, upper: Tensor, n: int) -> Rows:
     bounded = ((lower.isfinite() | upper.isfinite()) & (upper > lower)).expand(n)
     return Rows(k, len(limits), where_true(limits.equal), where_true(bounded))
 
@@ -30,7 +30,9 @@ def within(x: Tensor, step: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return ((x + share * step).clamp(lower, upper) - x).nan_to_num(0.0, 0.0, 0.0)
 
 
-def restored(evaluator: Evaluator, limits: Limits, x: Tensor, length: float, steps: int) -> Tensor:
+def restored(
+    evaluator: Evaluator, limits: NonlinearConstraints, x: Tensor, length: float, steps: int
+) -> Tensor:
     """Bring points that are nearly feasible inside, by Newton steps of least length."""
     box, x = box_of(evaluator), x.clone()
     lower, upper = (side.to(evaluator.wide) for side in box._like(x))
