@@ -1,12 +1,8 @@
-import os
-
 import pytest
 import torch
 from shifted_seeds import shift_seeds
 
-# SEED_SHIFT=n adds n to each seed that torch or NumPy is given.
-if SHIFT := int(os.environ.get("SEED_SHIFT", 0)):
-    shift_seeds(SHIFT)
+shift_seeds()
 
 # The suite runs one process per core.
 torch.set_num_threads(1)

@@ -1,6 +1,5 @@
 """Run by torchrun on two ranks. Each scenario returns what the test compares."""
 
-import os
 import sys
 from datetime import timedelta
 from pathlib import Path
@@ -144,6 +143,5 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    if shift := int(os.environ.get("SEED_SHIFT", 0)):
-        shift_seeds(shift)
+    shift_seeds()
     main(sys.argv[1])

@@ -1,6 +1,5 @@
 """Run by torchrun on two ranks. Each scenario returns what the test compares."""
 
-import os
 import re
 import sys
 from contextlib import ExitStack, nullcontext
@@ -162,8 +161,7 @@ def uneven(rows, **options):
 
 
 def main(folder):
-    if shift := int(os.environ.get("SEED_SHIFT", 0)):
-        shift_seeds(shift)
+    shift_seeds()
     dist.init_process_group("gloo", timeout=timedelta(seconds=60))
     rank = dist.get_rank()
     rows = HALVES[rank]

@@ -14,20 +14,8 @@ from ..balancing.weights import TaskWeights, Weighed
 from ..gradients import passes
 from ..gradients.distributed import Collectives
 from ..gradients.inventory import Inventory
+from ..gradients.losses import microbatches
 from ..gradients.task_gradients import nonfinite_message
-
-
-def _parts(losses: Any) -> Iterator[Any]:
-    """A generator yields microbatches, or else one task after another."""
-    if not isinstance(losses, Iterator):
-        yield losses
-        return
-    singles = 0
-    for item in losses:
-        if item is None or (isinstance(item, Tensor) and item.dim() == 0):
-            item, singles = [*[None] * singles, item], singles + 1
-        if any(loss is not None for loss in scalars(item).values()):
-            yield item
 
 
 class WeightedBatch:
@@ -51,7 +39,11 @@ class WeightedBatch:
 
     def _evaluate(self) -> Iterator[Any]:
         self.calls += 1
-        return _parts(self._source() if callable(self._source) else self._source)
+        losses = self._source() if callable(self._source) else self._source
+        if not isinstance(losses, Iterator):
+            return iter([losses])
+        parts = microbatches(losses)
+        return (part for part in parts if any(v is not None for v in scalars(part).values()))
 
     @torch.enable_grad()
     def differentiate(self) -> None:

@@ -32,21 +32,26 @@ class Loss:
         return self.output.grad_fn or get_gradient_edge(self.output).node
 
 
-def read_parts(losses: Any) -> Iterator[list[Loss]]:
-    """Yield the losses one graph at a time. Only an iterator has more than one part."""
+def microbatches(losses: Any) -> Iterator[Any]:
+    """Yield one graph's losses at a time. An iterator's lone scalars are one task after another."""
     if not isinstance(losses, Iterator):
-        yield _read(losses)
+        yield losses
         return
     singles = 0
     for item in losses:
         if item is None or (isinstance(item, Tensor) and item.dim() == 0):
-            part = [_read_one(singles, item)]
-            singles += 1
-        else:
-            part = _read(item)
+            item, singles = [*[None] * singles, item], singles + 1
+        waiting = [item]
         del item
+        yield waiting.pop()  # holds no graph while the next part builds its own
+
+
+def read_parts(losses: Any) -> Iterator[list[Loss]]:
+    """The same, with each loss checked."""
+    for part in map(_read, microbatches(losses)):
         yield part
-        part.clear()  # frees the graph before the next part builds its own
+        if isinstance(losses, Iterator):
+            part.clear()
 
 
 def _read(losses: Any) -> list[Loss]:
