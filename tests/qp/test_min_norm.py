@@ -55,8 +55,16 @@ def test_optimality_descent_and_order(kind, m, n, dtype, device):
     rounding = eps * lengths * direction.norm(dim=-1, keepdim=True)
     assert (slopes < rounding)[clear].all()
 
-    shuffled = steepest_direction(rows[:, torch.randperm(m)]).direction
-    assert ((shuffled - direction).norm(dim=-1) / lengths.amin(-1)).max() < max(accuracy(kind), eps)
+    order = torch.randperm(m)
+    first, second = steepest_direction(rows), steepest_direction(rows[:, order])
+    allowed = max(1e-9, eps) * lengths.amin(-1)
+    if "twins" in kind:
+        # With S = Σ w |g|, a solution's slopes meet the KKT conditions to within ε S (|g| + S), and
+        # ε is 20 float64 roundings as above. Summing over the other solution's weights gives
+        # d·(d - d') <= ε S (S + S'). Adding both ways round gives |d - d'| <= √ε (S + S').
+        sizes = (first.weights * lengths + second.weights * lengths[:, order]).sum(-1)
+        allowed = (20 * 2.0**-52) ** 0.5 * sizes + eps * direction.norm(dim=-1)
+    assert ((second.direction - direction).norm(dim=-1) < allowed).all()
 
 
 @pytest.mark.parametrize("kind", KINDS)
