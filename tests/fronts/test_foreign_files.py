@@ -102,3 +102,21 @@ def test_a_long_file_is_read_in_bulk_and_as_strictly(load, monkeypatch, header, 
     monkeypatch.setattr(csv_reader, "to_number", lambda cell: cells.append(cell) or 0.0)
     assert load("\n".join([header, *rows, ""])) == (("f1", "f2"), values)
     assert len(cells) < len(values)
+
+
+@pytest.mark.parametrize(
+    ("name", "met", "broken"),
+    [
+        ("system_attrs_constraints:sum", "-0.5", "0.5"),
+        ("system_attrs_constraints", '"(-1.0, 0.0)"', '"(-1.0, 1e-3)"'),
+        ("system_attrs_constraints", '"(np.float64(-1.0),)"', '"(np.float64(1.0),)"'),
+        ("system_attrs_constraints", "[0.0]", ""),
+    ],
+)
+def test_optunas_infeasible_trials_are_left_out(tmp_path, name, met, broken):
+    rows = [f"{i},{i}.5,1.5,0.5,{met}" for i in range(500)] + [f"500,0.1,0.1,0.5,{broken}"]
+    (path := tmp_path / "trials.csv").write_text(
+        "\n".join([f"number,values_0,values_1,params_x1,{name}", *rows])
+    )
+    with pytest.warns(UserWarning, match="infeasible trials were left out: 1 of 501"):
+        assert Front.load(path).f.min() == 0.5

@@ -1,13 +1,16 @@
 """Pick named columns out of a table that holds much else, such as Optuna's trials."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .cells import VARIABLE_NAME, is_number, unescape_name
+from .cells import VARIABLE_NAME, is_number, to_number, unescape_name
 from .csv_text import Row
 
 _SEARCHED_ROWS = 30
 _PARAMETER = "params_"
+# Optuna writes a column for each named constraint, or one with a list of all their values.
+_CONSTRAINTS = "system_attrs_constraints"
 
 
 class Selection(NamedTuple):
@@ -17,6 +20,7 @@ class Selection(NamedTuple):
     body: list[Row]
     columns: dict[int, str]
     notes: list[str]
+    filters_rows: bool
 
 
 def select(rows: list[Row], objectives: Sequence[str] | None) -> Selection | None:
@@ -33,10 +37,14 @@ def select(rows: list[Row], objectives: Sequence[str] | None) -> Selection | Non
             columns = {i: name for i, name in enumerate(names) if name in wanted}
             state = names.index("state") if optuna and "state" in names else None
             body, notes = _finished(header, rows[index + 1 :], list(columns), state)
+            constraints = [i for i, name in enumerate(names) if name.startswith(_CONSTRAINTS)]
+            body = _feasible(body, [i for i in constraints if i not in columns], notes)
             variables = {i: name for i, name in enumerate(names) if VARIABLE_NAME.fullmatch(name)}
             if optuna:
                 variables = _parameters(names, body, wanted, notes)
-            return Selection(header, body, dict(sorted((variables | columns).items())), notes)
+            filters = bool(constraints or notes or {"state", "value"} & set(names))
+            columns = dict(sorted((variables | columns).items()))
+            return Selection(header, body, columns, notes, filters)
     return None
 
 
@@ -60,6 +68,23 @@ def _finished(
         return body, []
     count = f"{len(failed)} of {len(rows)} rows"
     return body, [f"failed or unfinished trials were left out: {count}, from row {failed[0]}."]
+
+
+def _feasible(rows: list[Row], constraints: list[int], notes: list[str]) -> list[Row]:
+    """Leave out the trials with a constraint above zero, or with one that is not known."""
+
+    def is_met(row: Row) -> bool:
+        cells = ("".join(row.cells[column : column + 1]) for column in constraints)
+        lists = (cell.strip("()[]").rstrip(",").split(", ") for cell in cells)
+        values = [re.sub(r"np\.float\d+\(|\)", "", value) for part in lists for value in part]
+        return all(is_number(value) and to_number(value) <= 0 for value in values)
+
+    body = list(filter(is_met, rows)) if constraints else rows
+    if not body:
+        raise ValueError("no row holds a trial that meets its constraints.")
+    if len(body) < len(rows):
+        notes.append(f"infeasible trials were left out: {len(rows) - len(body)} of {len(rows)}.")
+    return body
 
 
 def _parameters(

@@ -108,10 +108,10 @@ def _parse(
     rows = split_rows(lines, separator)
     header: Row | None
     if selection := select(rows, objectives):
-        header, body, columns, notes = selection
+        header, body, columns, notes, filters_rows = selection
         for row in body:
             check_width(row, header)
-        regular = not {"state", "value"} & set(header.cells) and not notes
+        regular = not filters_rows
     else:
         above, body = split_at_numbers(rows)
         if separator == "," and _commas_are_decimal(above, body, single_column):
