@@ -208,7 +208,6 @@ def test_list(run):
         ("solve mine.py:Countdown", "no Problem"),
         ("solve mine.py:wells -n 2", "--bounds"),
         ("solve mine.py:three -n 4", "n = 3"),
-        ("solve mine.py:three --bounds 0 1", "would replace the constraint"),
         ("solve mine.py:kinks --starts starts.csv -m 3", "m = 2"),
         ("solve mine.py:broken --starts starts.csv", "cli_neighbor.py, line 2: ZeroDivisionError"),
         ("solve mine.py:summed --starts starts.csv", "one value per objective"),

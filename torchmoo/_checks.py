@@ -2,6 +2,8 @@
 
 import difflib
 import math
+import sys
+import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -61,6 +63,15 @@ def check_format(stored: str, found: int, newest: int) -> None:
             f"{stored} has format {found}, but this torchmoo reads formats up to {newest}. "
             "Upgrade torchmoo."
         )
+
+
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's own code that led here."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("torchmoo.", "torch.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -10,7 +10,7 @@ from speed import numpy_peer
 from torchjd.aggregation import MGDAWeighting
 
 import torchmoo as moo
-from torchmoo._functions.autograd import TorchFunction
+from torchmoo._solving.posing import pose
 
 
 def quadratic_program(args):
@@ -126,7 +126,10 @@ def many_objectives(args):
             )
 
         forms = {"problem": problem, "function": problem.evaluate}
-        ours = {k: partial(TorchFunction(fn, x0).jacobian, x0) for k, fn in forms.items()}
+        ours = {
+            k: partial(pose(fn, whole_front=False, x0=x0).oracle.jacobian, x0)
+            for k, fn in forms.items()
+        }
         for run in ours.values():
             torch.testing.assert_close(run()[1], looped())
         times = median_times(ours | {"loop": looped}, 1 if args.quick else 9)

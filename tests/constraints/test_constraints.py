@@ -168,3 +168,18 @@ def test_a_polyhedron_without_qpth_says_how_to_install_it(monkeypatch):
 def test_bad_input_is_explained(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_an_intersection_projects_like_a_convex_solver():
+    import cvxpy
+
+    from torchmoo._constraints.intersection import Intersection
+
+    both = Intersection([Ball(1), Box(0.1, 0.6)])
+    for x in 2 * torch.randn(5, 4, dtype=torch.float64):
+        y = cvxpy.Variable(4)
+        inside = [cvxpy.norm(y) <= 1, y >= 0.1, y <= 0.6]
+        cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(y - x.numpy())), inside).solve()
+        assert both.project(x).tolist() == pytest.approx(y.value.tolist(), abs=1e-3)
+    with pytest.raises(ValueError, match="overlap"):
+        Intersection([Ball(1), Box(2, 3)]).project(x)

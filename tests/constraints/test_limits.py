@@ -103,11 +103,15 @@ def test_opposite_inequalities_are_met_within_the_tolerance():
     assert len(front) == 20 and front.violation.max() < 1e-7 and front.x.amax(0).min() > 1
 
 
-def test_bounds_hold_beside_a_list_and_warn_beside_a_single_set():
-    options = {"bounds": ([0.0] * 3, [0.2] * 3), "points": 10, "seed": 0}
-    with pytest.warns(RuntimeWarning, match=r"outside bounds.*constraint=\[Ball"):
-        assert moo.pareto_front(bowls, constraint=moo.Ball(1), **options).x.max() > 0.5
-    assert moo.pareto_front(bowls, constraint=[moo.Ball(1)], **options).x.max() <= 0.2
+@pytest.mark.parametrize("method", [None, "bb", "sumopt"])
+@pytest.mark.parametrize("constraint", [moo.Ball(0.3), [moo.Ball(0.3)]], ids=["alone", "listed"])
+def test_bounds_and_a_set_hold_together(constraint, method):
+    bounds = [0.0] * 3, [1.0, 1.0, 0.1]
+    front = moo.pareto_front(
+        bowls, bounds=bounds, constraint=constraint, method=method, points=10, seed=0
+    )
+    assert moo.Box(*bounds).contains(front.x).all() and moo.Ball(0.3).contains(front.x).all()
+    assert front.x[-1].tolist() == pytest.approx([0.2, 0.2, 0.1], abs=5e-3)
 
 
 def test_an_empty_set_is_reported_with_its_worst_limit():

@@ -133,3 +133,13 @@ def test_foreign_damaged_and_newer_files_are_refused(tmp_path):
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call(curve(T, 1 - T))
+
+
+def test_rows_are_picked_by_mask_slice_or_position():
+    f = [[0, 0], [3, 5], [4, 6], [9, 7]]
+    front = Front(f, f, ["cost", "gain"], maximize="gain", violation=[0, 0, 1e-9, 0])
+    cheap = front[front.f[:, 0] <= 4]
+    assert cheap.nearest({"cost": 0, "gain": 1}).f.tolist() == [4, 6]
+    assert cheap.violation.tolist() == [0, 0, 1e-9] and len(front[front.f[:, 0] < 0]) == 0
+    assert front[::-2].x.tolist() == front[[3, 1]].x.tolist() == [[9, 7], [3, 5]]
+    assert front[-1].index == 3 and [point.index for point in front] == [0, 1, 2, 3]

@@ -37,9 +37,10 @@ def starts():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("batched", [None, True])
 def test_differences_stay_within_the_bounds_and_are_counted(starts, batched):
-    seen = []
+    seen, received = [], []
 
     def fn(x):
+        received.append(len(x) if x.ndim == 2 else 1)
         seen.append(np.atleast_2d(x))
         return np.stack([np.sum((x + 1) ** 2, -1), np.sum((x - [2, 2, -1]) ** 2, -1)], -1)
 
@@ -47,7 +48,7 @@ def test_differences_stay_within_the_bounds_and_are_counted(starts, batched):
     points = np.concatenate(seen)
     assert result.converged.all() and result.x[:, 2].max() < 1e-5
     assert points.min() >= 0 and points.max() <= 1
-    assert len(points) <= result.evaluations <= len(points) + 2  # the trial with a tensor
+    assert result.evaluations == sum(received) and len(np.unique(points, axis=0)) == len(points)
 
 
 def test_a_jacobian_replaces_the_differences(starts):

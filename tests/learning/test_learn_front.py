@@ -49,11 +49,11 @@ def test_the_forms_of_a_preference_and_its_gradient(model):
 def test_the_saved_form(model, tmp_path):
     model.save(path := tmp_path / "model.pt")
     stored, preferences = torch.load(path), torch.rand(9, 2)
-    assert stored["format"] == 1 and moo.FrontModel.load(path)(preferences).equal(
+    assert stored["format"] == 2 and moo.FrontModel.load(path)(preferences).equal(
         model(preferences)
     )
     assert len(moo.FrontModel.load(path, bowls, bounds=BOUNDS).front(20, seed=0)) == 20
-    torch.save(stored | {"format": 2}, tmp_path / "newer.pt")
+    torch.save(stored | {"format": 3}, tmp_path / "newer.pt")
     (tmp_path / "cut.pt").write_bytes(path.read_bytes()[:500])
     for call, message in [
         (lambda: moo.FrontModel.load(path).front(), "Pass that again"),
@@ -123,3 +123,19 @@ def test_an_interruption_keeps_the_model():
     with pytest.raises(KeyboardInterrupt) as caught:
         moo.learn_front(moo.problems.MOP2(), callback=interrupt, **SHORT)
     assert caught.value.partial_result([1, 1]).shape == (2,)
+
+
+def test_a_model_says_that_it_breaks_constraints_and_remembers_its_problem(tmp_path):
+    def design(x):
+        return {"weight": x.square().sum(-1), "profit": -(x - 1).square().sum(-1)}
+
+    sphere = moo.Equalities(lambda x: {"shell": x[..., :2].square().sum(-1) - 1})
+    box, path = moo.Box([-2.0] * 3, [2.0, 2.0, 0.5]), tmp_path / "model.pt"
+    with pytest.warns(RuntimeWarning, match="of the model's points break a constraint, 'shell'"):
+        model = moo.learn_front(design, bounds=box, maximize="profit", constraint=sphere, steps=20)
+    model.save(path)
+    front = moo.FrontModel.load(path, design, constraint=sphere).front(10)
+    assert front.maximize == (False, True) and box.contains(front.x).all()
+    for other in [{}, {"constraint": sphere, "maximize": False}]:
+        with pytest.raises(ValueError, match="Pass the same maximize and constraint"):
+            moo.FrontModel.load(path, design, **other)

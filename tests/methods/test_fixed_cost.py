@@ -88,14 +88,13 @@ def test_a_cheap_function_takes_the_same_steps_in_fewer_calls(count, max_trials,
     (single, many_calls), (joint, few_calls) = solve(None), solve(True)
     assert_same_run(joint, single)
     assert len(few_calls) < len(many_calls) + (count == 1)  # one start may need no cut
-    assert 2 * single.evaluations == single.function_evaluations.sum()
-    assert joint.evaluations > single.evaluations
+    assert sum(few_calls) == joint.evaluations > single.evaluations == sum(many_calls)
 
 
 def test_which_functions_are_taken_to_be_cheap():
     def spends_more(fn, x0, **options):
-        result = moo.minimize(fn, x0, max_iter=3, **options)
-        return 2 * result.evaluations > result.function_evaluations.sum()
+        result, frugal = moo.minimize(fn, x0, max_iter=3, **options), options | {"cheap": False}
+        return result.evaluations > moo.minimize(fn, x0, max_iter=3, **frugal).evaluations
 
     x0, wide = torch.rand(4, 3, dtype=torch.float64) + 2, torch.rand(3, 400, dtype=torch.float64)
     assert spends_more(steep, x0)

@@ -24,11 +24,13 @@ LAYERS = [
     {"_methods.step_rules"},
     {"_methods.directions"},
     {"_methods.iterations"},
+    {"_methods.sqp"},
+    {"_methods.named"},
     {"metrics", "problems", "weightings"},
     {"plot"},
-    {"_training", "_solving"},
-    {"_training.gradients", "_solving.front"},
-    {"_training.exact", "_training.balancing", "_training.soap"},
+    {"_training", "_functions"},
+    {"_training.gradients", "_solving"},
+    {"_training.exact", "_training.balancing", "_training.soap", "_fronts"},
     {"_training.descent"},
     {"_training.optimizers"},
     {"_tensorboard", "_learning"},
@@ -36,7 +38,7 @@ LAYERS = [
     {"__main__"},
 ]
 LEVELS = {part: index for index, layer in enumerate(LAYERS) for part in layer}
-WINGS = {"_training", "_solving"}
+SOLVING = {"_functions", "_solving", "_fronts"}
 
 
 def part_of(path):
@@ -53,7 +55,9 @@ def test_imports_point_one_way_and_never_between_the_wings():
                 for used in ([*module.split(".")[1:], alias.name] for alias in node.names):
                     own, other = part_of(path), part_of(used)
                     assert own == other or LEVELS[other] < LEVELS[own], (file, other)
-                    assert {path[0], used[0]} != WINGS, file
+                    assert not ("_training" in (both := {path[0], used[0]}) and both & SOLVING), (
+                        file
+                    )
 
 
 def test_the_solvers_load_none_of_the_edge_packages():

@@ -6,8 +6,9 @@ from typing import Any
 from .._checks import suggestion
 from .._constraints.sets import Constraint
 from .._methods.directions.conjugate import VARIANTS
-from .._methods.iterations.methods import METHODS
-from .._solving.inputs import build_method
+from .._methods.named import METHODS
+from .._solving.inputs import build_method, default_method
+from .._solving.posing import PosedProblem
 
 METHOD_NAMES = [*METHODS, *(f"cg:{variant}" for variant in VARIANTS)]
 
@@ -15,7 +16,7 @@ METHOD_NAMES = [*METHODS, *(f"cg:{variant}" for variant in VARIANTS)]
 def check_method(word: str) -> str:
     """Return the method's own spelling."""
     name = word.lower()
-    if name in METHOD_NAMES or name == "sqp":
+    if name in METHOD_NAMES:
         return name
     hint = suggestion(f"cg:{name}" if name in VARIANTS else name, METHOD_NAMES)
     raise ValueError(
@@ -39,12 +40,20 @@ def takes_constraint(name: str, constraint: Constraint | None) -> bool:
     return True
 
 
-def check_fit(name: str, n: int, constraint: Constraint | None, normalize: str | None) -> None:
-    """Raise ``ValueError`` if the method refuses such a problem."""
-    if not takes_constraint(name, constraint):
-        able = [other for other in METHODS if takes_constraint(other, constraint)]
+def fitting_method(word: str | None, problem: PosedProblem, normalize: str | None) -> str:
+    """Return the method for ``minimize``, or refuse it in the command line's own words."""
+    feasible = problem.feasible
+    name = check_method(word) if word else default_method(problem.smooth, feasible, {})
+    if feasible.functions and (name != "sqp" or normalize is not None):
+        raise ValueError(
+            "Only sqp takes constraints that are functions. Leave out --method and --normalize, "
+            "or drop the constraints with --unconstrained."
+        )
+    if not takes_constraint(name, feasible.simple):
         raise ValueError(
             f"{name} cannot keep points inside bounds or a constraint. Let them leave with "
-            f"--unconstrained or, for smooth objectives, use --method {' or '.join(able)}."
+            "--unconstrained or, for smooth objectives, use --method steepest or bb."
         )
-    build_method(name.partition(":")[0], {"normalize": normalize}).check_size(n)
+    options = {} if normalize is None else {"normalize": normalize}
+    build_method(name.partition(":")[0], options, feasible).check_size(problem.starts.shape[1])
+    return name

@@ -9,6 +9,7 @@ from typing import Any
 import torchmoo
 
 from .._files import atomic_write
+from .._solving.salvage import feasible_so_far
 from .errors import describe, say
 
 
@@ -37,7 +38,7 @@ def keeping_the_work(out: Path | None, save: Callable[[Path, Any], None]) -> Ite
     try:
         yield
     except BaseException as error:
-        work = getattr(error, "partial_result", None)
+        work = feasible_so_far(error)
         if out is not None and work is not None:
             path = out.with_suffix(f".partial{out.suffix}")
             try:

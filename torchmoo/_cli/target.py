@@ -1,9 +1,8 @@
 """From the flags to something to minimize: a function, where it starts and what confines it."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +11,18 @@ from torch import Tensor
 
 from .. import problems
 from .._checks import suggestion
+from .._constraints.feasible_set import OWN
 from .._constraints.functions import ConstraintFunction, Equalities, Inequalities
-from .._constraints.sets import Box
-from .._fronts.front import Front
+from .._fronts.search import names_of
 from .._functions.batching import is_problem
 from .._functions.pymoo import as_problem, is_pymoo
 from .._precision import widest_dtype
-from .._solving.feasible_set import FeasibleSet, is_compound
+from .._solving.inputs import implied_method
 from .._solving.memory import check_memory
-from .._solving.minimize import fitting_model
+from .._solving.posing import PosedProblem, pose
 from ..problems._catalog import _BY_KEY, _key
 from .inputs import read_starts
-from .methods import check_fit, check_method
+from .methods import check_method
 from .user_code import load_object, split_reference
 
 Bounds = tuple[Tensor, Tensor]
@@ -33,43 +32,46 @@ _CHEAP_SIZE = 10**6
 
 @dataclass(frozen=True)
 class Target:
+    """A function with the starts and the keywords of ``pose`` that the flags stand for."""
+
     label: str
     fn: Any
-    names: tuple[str, ...]
     starts: Tensor
-    bounds: Bounds | None
-    constraint: Any
-    smooth: bool
+    keywords: dict[str, Any]
+
+    def pose(self, args: Namespace, method: str | None, whole_front: bool) -> "PosedTarget":
+        drawn = whole_front and args.starts is None
+        keywords: dict[str, Any] = self.keywords | {"x0": None if drawn else self.starts}
+        if args.unconstrained and not whole_front:
+            keywords["bounds"] = None
+        options = {} if args.normalize is None else {"normalize": args.normalize}
+        implied = implied_method(method and method.partition(":")[0], options)
+        problem = pose(self.fn, whole_front=whole_front, method=implied, **keywords)
+        problem = replace(problem, smooth=problem.smooth and not args.nonsmooth)
+        posed = PosedTarget(self, problem, names_of(problem))
+        check_sizes(self.label, {"m": len(posed.names)}, args)
+        return posed
+
+
+@dataclass(frozen=True)
+class PosedTarget:
+    target: Target
+    problem: PosedProblem
+    names: tuple[str, ...]
 
     @property
     def facts(self) -> dict[str, Any]:
-        return {"problem": self.label, "n": self.starts.shape[1], "m": len(self.names)}
+        n = self.problem.starts.shape[1]
+        return {"problem": self.target.label, "n": n, "m": len(self.names)}
 
     def __str__(self) -> str:
         return "{problem} (n = {n}, m = {m})".format(**self.facts)
 
-    def check_method(self, name: str | None, normalize: str | None) -> str | None:
-        """Return the method to run, or None for the library's default, unless it refuses."""
-        if is_compound(self.constraint):
-            if name not in (None, "sqp") or normalize is not None:
-                raise ValueError(
-                    f"{self.label} has constraints that are functions, which only sqp takes. "
-                    "Leave out --method and --normalize, or drop them with --unconstrained."
-                )
-            return None
-        if name == "sqp":
-            raise ValueError("sqp is for problems with constraints that are functions.")
-        if name is None and self.smooth:
-            return None
-        name = "sumopt" if name is None else check_method(name)
-        check_fit(name, self.starts.shape[1], self.constraint, normalize)
-        return name
-
     def true_front(self) -> Tensor | None:
         """Return the problem's known front, unless the flags changed its constraint."""
-        if hasattr(self.fn, "true_front") and self.constraint is self.fn.constraint:
-            return self.fn.true_front()
-        return None
+        fn, keywords = self.target.fn, self.target.keywords
+        own = keywords["constraint"] is OWN and keywords["bounds"] is None
+        return fn.true_front() if own and hasattr(fn, "true_front") else None
 
 
 class _StartBox(problems.Problem):
@@ -123,11 +125,12 @@ def check_sizes(label: str, found: dict[str, int], args: Namespace) -> None:
 
 
 def build_target(word: str, fn: Any, args: Namespace, starts: int | Path) -> Target:
-    """Apply the flags to what ``word`` named, and try it out on one start."""
+    """Apply the flags to what ``word`` named."""
     device, dtype = _placement(args)
     known = is_problem(fn)
     label = word if source_file(word) else fn.name
     pairs = _bound_pairs(args.bounds or [])
+    check_sizes(label, {"n": fn.n, "m": fn.m} if known else {}, args)
     n = fn.n if known else args.n or (len(pairs) if len(pairs) > 1 else None)
     given = torch.from_numpy(read_starts(starts, n)) if isinstance(starts, Path) else None
     if given is not None:
@@ -141,22 +144,29 @@ def build_target(word: str, fn: Any, args: Namespace, starts: int | Path) -> Tar
     if given is None:
         sampler = _StartBox(fn, *bounds) if bounds else fn
         given = sampler.sample(count, seed=args.seed, dtype=dtype)
-    constraint = _constraint(fn, bounds, label, args)
-    x, names = _try_out(fn, given.to(dtype).to(device), bounds)
-    check_sizes(label, {"n": n, "m": len(names)}, args)
-    check_memory(count, n, len(names), dtype, device)
-    smooth = getattr(fn, "smooth", True) and not args.nonsmooth
-    return Target(label, fn, names, x, bounds, constraint, smooth)
+    functions = [_constraint_function(*reference) for reference in function_references(args)]
+    if args.unconstrained and functions:
+        raise ValueError("--unconstrained contradicts --inequalities and --equalities.")
+    keywords = {
+        "bounds": bounds,
+        "constraint": None if args.unconstrained else functions or OWN,
+        "maximize": getattr(args, "maximize", None),
+        "max_evaluations": getattr(args, "max_evaluations", None),
+        "device": device,
+        "dtype": dtype if args.dtype else None,
+    }
+    return Target(label, fn, given, keywords)
 
 
-def load_target(args: Namespace, starts: int | Path) -> Target:
+def load_target(args: Namespace, starts: int | Path, whole_front: bool) -> PosedTarget:
     """Return the one target of ``solve`` or ``front``."""
     check_request(args, starts)
     torch.manual_seed(args.seed)
     target = build_target(args.problem, find_function(args.problem, args.n, args.m), args, starts)
-    if args.plot and len(target.names) < 2:
+    posed = target.pose(args, args.method and check_method(args.method), whole_front)
+    if args.plot and len(posed.names) < 2:
         raise ValueError(f"--plot needs at least 2 objectives, but {target.label} has 1.")
-    return target
+    return posed
 
 
 def _placement(args: Namespace) -> tuple[torch.device, torch.dtype]:
@@ -195,45 +205,19 @@ def _bounds(pairs: list[tuple[float, float]], n: int) -> Bounds:
     return lower.clone(), upper.clone()
 
 
-def limit_references(args: Namespace) -> list[tuple[type[ConstraintFunction], str]]:
+def function_references(args: Namespace) -> list[tuple[type[ConstraintFunction], str]]:
     kinds = {"inequalities": Inequalities, "equalities": Equalities}
     return [(kinds[flag], word) for flag in kinds for word in getattr(args, flag, None) or []]
 
 
 def source_files(args: Namespace) -> list[Path | None]:
-    return [source_file(word) for word in [args.problem, *(w for _, w in limit_references(args))]]
+    return [
+        source_file(word) for word in [args.problem, *(w for _, w in function_references(args))]
+    ]
 
 
-def _limit(kind: type[ConstraintFunction], word: str) -> ConstraintFunction:
+def _constraint_function(kind: type[ConstraintFunction], word: str) -> ConstraintFunction:
     if not (reference := split_reference(word)):
         raise ValueError(f"--{kind.__name__.lower()} takes FILE.py:NAME, but got {word!r}.")
     found = load_object(*reference)
     return found if isinstance(found, kind) else kind(found)
-
-
-def _constraint(fn: Any, bounds: Bounds | None, label: str, args: Namespace) -> Any:
-    own = getattr(fn, "constraint", None)
-    limits = [_limit(*reference) for reference in limit_references(args)]
-    if args.unconstrained:
-        if limits:
-            raise ValueError("--unconstrained contradicts --inequalities and --equalities.")
-        return None
-    if limits or (is_compound(own) and bounds is not None):
-        # The library adds the problem's own.
-        return [*limits, *([] if bounds is None else [Box(*bounds)])]
-    if bounds is None:
-        return own
-    if own is not None and not isinstance(own, Box):
-        raise ValueError(f"--bounds would replace the constraint of {label}, {own!r}. Omit it.")
-    return Box(*bounds)
-
-
-def _try_out(fn: Any, x: Tensor, bounds: Bounds | None) -> tuple[Tensor, tuple[str, ...]]:
-    """Return the starts in the dtype that the function takes, and the objectives' names."""
-    corners = bounds or ((fn.lower, fn.upper) if hasattr(fn, "lower") else None)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The run itself will tell.
-        trial, model = fitting_model(fn, x[:2], FeasibleSet(Box(*corners) if corners else None))
-    f = model.values(trial[:1])
-    # A name that no file can hold is refused now, and not after the work.
-    return x.to(trial.dtype), Front(x[:0], f[:0], model.names).names

@@ -1,59 +1,50 @@
 """The values of all the constraint functions, and when they count as met."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._functions.counting import Budget
-from .._functions.pymoo import OnArrays
-from .._functions.recognition import Adapted
 from .functions import ConstraintFunction, Equalities
-from .sets import Box
 
 
 class NonlinearConstraints:
     """One column for each value of the ``Inequalities`` and ``Equalities``.
 
+    Each of the ``outputs`` holds a function, how many values it returns, and their keys if any.
+
     Attributes:
-        parts: The functions.
         names: What messages call each column.
         equal: Marks the equalities, ``(p,)``.
         given: The user's tolerances ``(p,)``, and zero where there is none.
     """
 
     def __init__(
-        self, limits: Sequence[ConstraintFunction], x: Tensor, box: Box | None, second_order: bool
+        self, outputs: Sequence[tuple[ConstraintFunction, int, Sequence[str] | None]], like: Tensor
     ) -> None:
-        self.parts: list[Adapted] = []
         self.names: list[str] = []
         equal: list[bool] = []
         given: list[float] = []
-        for limit in limits:
-            options: dict[str, Any] = {"batched": limit.batched, "jacobian": limit.jacobian}
-            part = Adapted(
-                _listed(limit.fn), x, box, Budget(), second_order=second_order, **options
-            )
-            count, is_equal = part.source.count, isinstance(limit, Equalities)
+        for function, count, keys in outputs:
+            is_equal = isinstance(function, Equalities)
             first = equal.count(is_equal) + 1
-            numbered = [f"{'gh'[is_equal]}{first + i}" for i in range(count)]
-            names = limit.names or part.source.names or numbered
+            names = function.names or keys or [f"{'gh'[is_equal]}{first + i}" for i in range(count)]
             if len(names) != count:
-                raise ValueError(f"{limit!r} returns {count} values, but has {len(names)} names.")
-            self.parts.append(part)
+                raise ValueError(
+                    f"{function!r} returns {count} values, but has {len(names)} names."
+                )
             self.names += names
             equal += [is_equal] * count
-            given += [limit.tolerance or 0.0] * count
-        self.equal = torch.tensor(equal, device=x.device)
-        self._allowed = self._loose = self.given = x.new_tensor(given)
+            given += [function.tolerance or 0.0] * count
+        self.equal = torch.tensor(equal, device=like.device)
+        self._allowed = self._loose = self.given = like.new_tensor(given)
+        self._typical: Tensor | float = 1.0
 
     def __len__(self) -> int:
         return len(self.names)
 
     def excess(self, values: Tensor) -> Tensor:
-        """Return by how much each limit is broken, in its own units. NaN breaks it infinitely."""
+        """Return by how much each is broken, in its own units. NaN breaks it infinitely."""
         excess = torch.where(self.equal, values.abs(), values.clamp_min(0))
         return excess.nan_to_num(torch.inf, torch.inf)
 
@@ -62,9 +53,12 @@ class NonlinearConstraints:
         share = 1e-8 if dtype == torch.float64 else 1e-5
         return share * (gradients.abs() * sizes.unsqueeze(1)).sum(-1)
 
-    def settle(self, resolution: Tensor) -> None:
-        """Fix the tolerances of ``met``, under which inequalities hold exactly."""
-        self._loose = torch.where(self.given > 0, self.given, resolution.to(self.given.dtype))
+    def calibrate(self, values: Tensor, jacobian: Tensor, sizes: Tensor) -> None:
+        """Take sizes and tolerances from typical points. Inequalities are to hold exactly."""
+        self._typical = _typical(values.double())
+        resolution = self.resolution(jacobian.nan_to_num(0.0, 0.0, 0.0), sizes, sizes.dtype)
+        resolution = resolution.median(0).values.to(self.given.dtype)
+        self._loose = torch.where(self.given > 0, self.given, resolution)
         self._allowed = torch.where(self.equal, self._loose, self.given)
 
     def relax_if_flat(self, repaired: Tensor) -> None:
@@ -77,29 +71,24 @@ class NonlinearConstraints:
     def met(self, values: Tensor) -> Tensor:
         return (self.excess(values) <= self._allowed).all(-1)
 
+    def violation(self, values: Tensor) -> Tensor:
+        """Return zero for a feasible point, and else a measure without units of how far it is."""
+        shares = (self.excess(values).double() / self._typical).sum(-1).clamp_min(1e-300)
+        return shares.masked_fill(self.met(values), 0)
+
     def worst(self, values: Tensor) -> str:
-        """Name the limit that the least infeasible of these points breaks most."""
+        """Name the constraint that the least infeasible of these points breaks most."""
         excess = self.excess(values)
-        typical = values.abs().nan_to_num(0.0, 0.0).median(0).values
-        shares = torch.where(excess > self.given, excess / torch.where(typical > 0, typical, 1), 0)
+        shares = torch.where(excess > self.given, excess / _typical(values), 0)
         row = int(shares.sum(-1).argmin())
         column = int(shares[row].argmax())
         wanted = "0" if self.equal[column] else "at most 0"
         return (
-            f"At the closest point the worst limit is {self.names[column]!r}, which is "
+            f"At the closest point the worst constraint is {self.names[column]!r}, which is "
             f"{float(values[row, column]):.4g} and must be {wanted}."
         )
 
 
-def _listed(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Let a function return a single limit as it is, and not in a list."""
-    if isinstance(fn, OnArrays):
-        return fn
-
-    def listed(x: Any) -> Any:
-        output = fn(x)
-        if isinstance(output, Tensor | np.ndarray | np.floating | float):
-            return [output] if np.ndim(output) == x.ndim - 1 else output
-        return output
-
-    return listed
+def _typical(values: Tensor) -> Tensor:
+    typical = values.abs().nan_to_num(0.0, 0.0).median(0).values
+    return torch.where(typical > 0, typical, 1.0)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsIndex, overload
 
 import numpy as np
 import torch
@@ -97,6 +97,23 @@ class Front:
 
     def __len__(self) -> int:
         return len(self.f)
+
+    @overload
+    def __getitem__(self, rows: SupportsIndex) -> FrontPoint: ...
+
+    @overload
+    def __getitem__(self, rows: Any) -> "Front": ...
+
+    def __getitem__(self, rows: Any) -> "FrontPoint | Front":
+        """Return one point by its row, or a front of those that a mask, slice or list picks.
+
+        ``front[front.f[:, 0] <= 40].nearest([0, 1])`` is the best in the second objective among
+        the points whose first is at most 40.
+        """
+        picked = np.arange(len(self))[rows.cpu().numpy() if isinstance(rows, Tensor) else rows]
+        if picked.ndim == 0:
+            return self._point(picked)
+        return self._select(list(range(len(self.names))), picked.tolist())
 
     def __repr__(self) -> str:
         parts = [f"{len(self)} point{'s' * (len(self) != 1)}", f"n={self.x.shape[1]}"]
@@ -209,14 +226,14 @@ class Front:
             check_choice(f"An objective of {path}", name, front.names)
         return front._select([front.names.index(name) for name in objectives])
 
-    def _select(self, columns: list[int]) -> "Front":
+    def _select(self, columns: list[int], rows: slice | list[int] = slice(None)) -> "Front":
         return type(self)(
-            self.x,
-            self.f[:, columns],
+            self.x[rows],
+            self.f[rows][:, columns],
             [self.names[column] for column in columns],
             self.interrupted,
             maximize=[self.maximize[column] for column in columns],
-            violation=self.violation,
+            violation=None if self.violation is None else self.violation[rows],
             evaluations=self.evaluations,
         )
 
@@ -252,7 +269,7 @@ class Front:
             )
         return vector
 
-    def _point(self, index: np.integer) -> FrontPoint:
+    def _point(self, index: Any) -> FrontPoint:
         return FrontPoint(int(index), self.x[int(index)], self.f[int(index)])
 
 

@@ -1,8 +1,6 @@
 """Find a whole Pareto front."""
 
-import warnings
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -10,20 +8,13 @@ import torch
 from tqdm.auto import tqdm
 
 from .._checks import check_choice, check_integer
-from .._functions.counting import OutOfEvaluations
-from .._precision import without_autocast
-from .._solving.feasible_set import OWN
-from .._solving.inputs import asks_to_stop
-from .._solving.memory import check_memory
+from .._constraints.feasible_set import OWN
+from .._solving.inputs import check_callback, implied_method
 from .._solving.posing import PosedProblem, pose
-from .._solving.salvage import attach, warn_if_unconfirmed
-from .._status import Status
-from .descent.archive import Points
-from .descent.local import LocalSolver
-from .descent.rounds import SURPLUS, Search, search_size
+from .._solving.salvage import feasible_so_far
+from .descent.driver import search_by_descent
 from .front import Front
 
-_MAX_ROUNDS = 30
 _QUIET_SECONDS = 2.0
 
 
@@ -63,14 +54,13 @@ def pareto_front(
             the search is cut short.
         seed: The same seed gives the same front, and leaves torch's global generator alone.
             Without one, a seed is drawn from that generator.
-        bounds: ``(lower, upper)``: the box to draw starts from and, unless ``constraint`` is given,
+        bounds: ``(lower, upper)``: the box to draw starts from and, unless ``constraint`` is None,
             to stay in. Each is one number per variable, or a single number if a problem or ``x0``
             tells how many variables there are. A ``Box``, SciPy's ``Bounds`` and a list of pairs
             ``(low, high)`` serve too.
-        x0: Starts of your own, ``(n,)`` or ``(B, n)``. Too few are joined by random ones.
-        constraint: The feasible set, or None for none. By default it is the box of ``bounds`` or,
-            without them, a problem's own. ``Inequalities``, ``Equalities`` and lists hold together
-            with both.
+        x0: Starts of your own, ``(n,)`` or ``(B, n)``. Too few are joined by random ones. Given
+            an earlier ``Front`` or its ``x``, the search goes on from there.
+        constraint: What else the points must meet, as in ``minimize``, or None to leave them free.
         maximize: The objectives to maximize, as in ``minimize``.
         smooth: False if an objective has kinks, True if none has. By default the search looks
             for them, unless a problem declares them.
@@ -78,8 +68,8 @@ def pareto_front(
         batched: Whether ``fn`` takes batches, as in ``minimize``.
         names: The objectives' names. By default the keys of a dict that ``fn`` returns.
         jacobian: The derivatives of a NumPy function, as in ``minimize``.
-        max_evaluations: The most points at which to evaluate ``fn``. The search then returns the
-            best so far, with a warning and with ``interrupted`` set.
+        max_evaluations: The most points that ``fn`` or any constraint receives. A search that
+            reaches it returns the best so far, with a warning and with ``interrupted`` set.
         max_rounds: The most rounds, by default 30. Most searches end within 10.
         callback: Called with the ``Front`` so far after every round. Returning ``True`` ends the
             search.
@@ -91,15 +81,15 @@ def pareto_front(
 
     Returns:
         Feasible, mutually nondominated points, from best to worst in the first objective.
-        After Ctrl-C or a
-        callback's stop they are the best so far, and ``interrupted`` is set.
+        After Ctrl-C or a callback's stop they are the best so far, and ``interrupted`` is set.
 
     Warns:
         RuntimeWarning: If the front has no end and was cut off, was still improving, has fewer
             points than asked for, or has points that did not converge.
 
     Raises:
-        ValueError: If no feasible point is found. The message names the worst limit.
+        ValueError: If no feasible point is found. The message names the worst constraint, and
+            the attribute ``partial_result`` is a ``Front`` of the least infeasible points.
         Exception: Whatever ``fn`` raises during the search passes through, with the ``Front`` so
             far as its attribute ``partial_result``.
 
@@ -110,156 +100,62 @@ def pareto_front(
         >>> len(front), front.knee().x.round(decimals=1).tolist()
         (21, [0.5, 0.5])
     """
+    problem = pose(
+        fn,
+        whole_front=True,
+        method=implied_method(method, options),
+        bounds=bounds,
+        x0=x0,
+        constraint=constraint,
+        maximize=maximize,
+        names=names,
+        batched=batched,
+        jacobian=jacobian,
+        max_evaluations=max_evaluations,
+        device=device,
+        dtype=dtype,
+    )
+    options |= {"smooth": smooth, "method": method, "max_rounds": max_rounds}
+    try:
+        return find_front(problem, points, seed, callback, progress, **options)
+    except KeyboardInterrupt as error:
+        if (front := feasible_so_far(error)) is None:
+            raise
+        return front
+
+
+def find_front(
+    problem: PosedProblem,
+    points: int,
+    seed: int | None,
+    callback: Callable[[Front], Any] | None,
+    progress: bool | None,
+    **options: Any,
+) -> Front:
+    """The arguments are those of ``pareto_front``, but Ctrl-C passes through."""
     points = check_integer("points", points, at_least=1)
-    rounds = _MAX_ROUNDS if max_rounds is None else max_rounds
-    rounds = check_integer("max_rounds", rounds, at_least=1)
-    check_choice("progress", progress, [None, True, False])
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of one Front, but got {callback!r}.")
-    if seed is None:
-        seed = int(torch.randint(2**62, (), device="cpu"))
-    random = np.random.default_rng(check_integer("seed", seed))
-
-    with ExitStack() as stack:
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.no_grad())
-        posed = pose(
-            fn,
-            bounds=bounds,
-            x0=x0,
-            constraint=constraint,
-            maximize=maximize,
-            names=names,
-            batched=batched,
-            jacobian=jacobian,
-            max_evaluations=max_evaluations,
-            device=device,
-            dtype=dtype,
-        )
-        region, model = posed.region, posed.model
-        stack.enter_context(without_autocast(region.lower.device))
-        solver = LocalSolver(posed, smooth, method, **options)
-        batch = max(SURPLUS * search_size(points), len(region.given))
-        like = region.lower
-        check_memory(batch, len(like), model.width(len(like)), like.dtype, like.device)
-        bar = stack.enter_context(_bar(progress))
-        while True:
-            model.joint.log = None if max_evaluations is None else []
-            try:
-                search = Search(solver, region, points, random)
-            except OutOfEvaluations:
-                raise model.budget.too_small() from None
-            try:
-                interrupted = _run(search, rounds, posed, callback, bar)
-                best = search.best()
-                if (complaint := model.confirm(best.x, best.f)) is None:
-                    break
-            except BaseException as error:
-                if isinstance(error, OutOfEvaluations):
-                    _recover(search, solver)
-                so_far = _front(posed, search.best(), interrupted=True)
-                warn_if_unconfirmed(model.unverified)
-                if isinstance(error, KeyboardInterrupt | OutOfEvaluations):
-                    return so_far
-                attach(error, so_far)
-                raise
-            warnings.warn(complaint, stacklevel=2)
-    for doubt in [] if interrupted else _shortcomings(search, best, points, solver):
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-    _warn_if_outside(posed, best)
-    return _front(posed, best, interrupted)
+    check_callback(callback, "Front")
+    if (m := problem.oracle.m) < 2:
+        raise ValueError(f"A front needs at least 2 objectives, but fn has {m}. Use minimize.")
+    names_of(problem)
+    random = np.random.default_rng(as_seed(seed))
+    with progress_bar(progress, desc="front", unit="round") as bar:
+        return search_by_descent(problem, points, random, callback, bar, **options)
 
 
-def _front(posed: PosedProblem, best: Points, interrupted: bool = False) -> Front:
-    violation = None if posed.model.limits is None else best.x.new_tensor(best.excess)
-    return posed.front(best.x, best.f, interrupted, violation)
+def names_of(problem: PosedProblem) -> tuple[str, ...]:
+    """Return the objectives' names. What a ``Front`` would refuse after the work is refused now."""
+    none = problem.starts[:0]
+    return Front(none, none.new_zeros(0, problem.oracle.m), problem.oracle.names).names
 
 
-def _recover(search: Search, solver: LocalSolver) -> None:
-    if log := solver.objectives.joint.log:
-        x, columns = (torch.cat(part) for part in zip(*log, strict=True))
-        search.recover(solver.as_points(x, columns))
-    warnings.warn(
-        f"The search stopped at max_evaluations={solver.objectives.budget.cap}. These are the "
-        "best points so far, and they may not have converged.",
-        RuntimeWarning,
-        stacklevel=3,
+def as_seed(seed: int | None) -> int:
+    return (
+        int(torch.randint(2**62, (), device="cpu")) if seed is None else check_integer("seed", seed)
     )
 
 
-def _warn_if_outside(posed: PosedProblem, best: Points) -> None:
-    constraint = posed.region.constraint
-    if posed.bounds is None or constraint is None:
-        return
-    if outside := int((~posed.bounds.contains(best.x)).sum()):
-        warnings.warn(
-            f"{outside} of the front's {len(best)} points lie outside bounds, which beside a "
-            "single set only say where to start. To make them hold as well, pass a list: "
-            f"constraint=[{constraint!r}].",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-
-
-def _run(
-    search: Search,
-    rounds: int,
-    posed: PosedProblem,
-    callback: Callable[[Front], Any] | None,
-    bar: Any,
-) -> bool:
-    """Run the rounds, and return whether the callback cut them short."""
-    for _ in range(rounds):
-        search.advance(tick=lambda: bar.update(0))
-        bar.update()
-        if posed.model.joint.log:
-            posed.model.joint.log.clear()
-        stop = False
-        if callback is not None:
-            stop = asks_to_stop(callback(_front(posed, search.best())))
-        if search.finished or stop:
-            return not search.finished
-    return False
-
-
-def _bar(progress: bool | None) -> Any:
+def progress_bar(progress: bool | None, **options: Any) -> Any:
+    check_choice("progress", progress, [None, True, False])
     delay = _QUIET_SECONDS if progress is None else 0
-    return tqdm(desc="front", unit="round", disable=progress is False, delay=delay, miniters=0)
-
-
-def _shortcomings(search: Search, best: Points, points: int, solver: LocalSolver) -> list[str]:
-    kinks, limited = solver.kinks, solver.limits is not None
-    doubts = []
-    if search.unbounded:
-        doubts.append(
-            "An objective keeps falling far from the starts, so the front seems to have no end. "
-            "This is its part near the starts. Pass bounds to choose the part yourself."
-        )
-    if search.improving:
-        doubts.append("The front was still improving when the rounds ran out. Raise max_rounds.")
-    if len(best) < points:
-        cause = "the search was cut short" if not search.finished else "it found no more"
-        hint = " The objectives seem not to conflict." if len(best) == 1 and search.finished else ""
-        doubts.append(f"The front has {len(best)} of the {points} points asked for: {cause}.{hint}")
-    if kinks:
-        # Such a search ends when it stops gaining, and claims no criticality.
-        return doubts
-    if unfinished := int((~best.settled).sum()):
-        advice = "Raise max_rounds or max_iter or, if an objective has kinks, pass smooth=False."
-        if limited and search.finished:
-            advice = (
-                "They are feasible and have stopped gaining. At a cusp of the constraints, or at a "
-                "kink, no point meets the KKT conditions; pass smooth=False to accept that."
-            )
-        doubts.append(
-            f"{unfinished} of the front's {len(best)} points have not converged. {advice}"
-        )
-    stuck = best.settled & ~np.isin(best.status, [Status.CONVERGED, Status.PRECISION_EXHAUSTED])
-    # A few are normal: a root has no gradient at an end of its front, for one.
-    if stuck.sum() > max(len(best) / 10, best.values.shape[1]):
-        status = Status(int(np.bincount(best.status[stuck]).argmax()))
-        doubts.append(
-            f"{stuck.sum()} of the front's {len(best)} points stopped short of convergence. "
-            f"{status.message} If an objective has kinks, pass smooth=False."
-        )
-    return doubts
+    return tqdm(disable=progress is False, delay=delay, miniters=0, **options)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import check_format
 from .._files import VARIABLE_NAME, read_csv
 from .._files.atomic import FilePath
 
@@ -38,7 +39,7 @@ def read_columns(path: FilePath, wanted: Sequence[str] | None) -> dict[str, Any]
     x = values[:, [column for _, column in variables]]
     marks = [MAXIMIZED.fullmatch(names[column]) for column in objectives]
     for mark in filter(None, marks):
-        _check_format(path, int(mark[2]))
+        check_format(str(path), int(mark[2]), FORMAT_VERSION)
     return {
         "x": x,
         "f": values[:, objectives],
@@ -61,13 +62,5 @@ def read_npz(path: FilePath) -> dict[str, Any]:
                 f"{path} is damaged, or Front.save did not write it. "
                 "For your own arrays, use Front(x, f)."
             ) from None
-    _check_format(path, version)
+    check_format(str(path), version, FORMAT_VERSION)
     return fields
-
-
-def _check_format(path: FilePath, version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade torchmoo."
-        )

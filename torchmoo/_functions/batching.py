@@ -1,14 +1,17 @@
 """Call a user's function on a batch, so that no point's values depend on the other points."""
 
+from collections import deque
 from collections.abc import Callable, Mapping
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_choice
+from .._checks import warn_user
 from .._quiet import ignoring
-from .tracing import Tracer, trace_of
+from .arrays import NOISY, host
+from .counting import CountedFunction
+from .tracing import Trace, Tracer, trace_of
 
 Output = Tensor | list[Tensor]
 Call = Callable[[Tensor], Output]
@@ -19,7 +22,11 @@ _EXPECTED = (
 )
 
 
-class Caller:
+# The record of evaluated points drops its oldest batches beyond this many numbers.
+_MOST_RECORDED = 2**24
+
+
+class BatchedCalls:
     """Chooses how to call a function, given what the user has said with ``batched``.
 
     Attributes:
@@ -27,57 +34,69 @@ class Caller:
         count: The number of objectives.
         names: The keys, if the function returns a dict.
         needs_graph: Whether the function might itself differentiate with respect to x.
-        reads_numbers: Whether it takes numbers out of tensors, and so may lose some gradient.
+        trace: What one call did besides computing. Its ``largest`` is for one point.
         unverified: Whether it gets whole batches on the evidence of a trial alone. No trial proves
-            that rows are independent, so whatever is reported must then pass ``confirm``.
-        largest: The entries of the largest tensor for one point, if the function is mapped over
-            the points and so cannot tell how many there are.
+            that, so whatever is reported must then pass ``rows_are_independent``.
     """
 
-    def __init__(self, fn: Callable[..., Any], x0: Tensor, batched: bool | None) -> None:
+    def __init__(self, counted: CountedFunction, x0: Tensor, batched: bool | None) -> None:
+        fn = counted.source
         if not callable(fn):
             raise TypeError(
                 f"fn must be a problem or a function of x, but got {fn!r}. "
                 "For a problem by name, pass torchmoo.problems.get(name)."
             )
-        check_choice("batched", batched, [None, True, False])
-        self._fn = fn
-        self._wants_rows = self.unverified = self.needs_graph = self.reads_numbers = False
+        self._counted, self.trace, self._n = counted, Trace(), x0.shape[-1]
+        self._wants_rows = self.unverified = self.needs_graph = False
         self.names: tuple[str, ...] | None = None
-        self.largest: int | None = None
         self.count: int = getattr(fn, "m", 0)
         self.call: Call = self._whole
+        self.keep_record(True)
         if not is_problem(fn) or batched is False:
             with torch.enable_grad():
                 self._choose(x0.detach()[[0, -1]].requires_grad_(), batched)
         elif not is_builtin(fn):
-            self.call = self._watched
+            self.call = self._traced_call
 
-    @property
-    def takes_batches(self) -> bool:
-        """Whether one call serves many points, beyond any doubt."""
-        return self.call != self._looped and not self.unverified
+    def keep_record(self, keep: bool) -> None:
+        self._record: deque[tuple[Tensor, Tensor]] | None = (
+            deque() if keep or self.call == self._looped else None  # a loop is slow anyway
+        )
+        self._recorded = 0
 
-    def _watched(self, x: Tensor) -> Output:
+    def _remember(self, x: Tensor, f: Tensor) -> Tensor:
+        if self._record is not None:
+            self._record.append((x, f))
+            self._recorded += x.numel()
+            while self._recorded > _MOST_RECORDED and len(self._record) > 1:
+                self._recorded -= self._record.popleft()[0].numel()
+        return f
+
+    def evaluated(self) -> tuple[np.ndarray, np.ndarray]:
+        if not self._record:
+            return np.empty((0, self._n)), np.empty((0, self.count))
+        x, f = (host(torch.cat(part)) for part in zip(*self._record, strict=True))
+        return x, f
+
+    def _traced_call(self, x: Tensor) -> Output:
         """A problem has no trial, so its first real call has to tell."""
-        with Tracer() as watch:
+        with Tracer() as tracer:
             output = self._whole(x)
-        self.call, self.reads_numbers = self._whole, watch.reads
+        self.call, self.trace = self._whole, tracer.trace
         return output
 
-    def confirm(self, x: Tensor, f: Tensor) -> bool:
+    def rows_are_independent(self, x: Tensor, f: Tensor) -> bool:
         """Check values point by point. If they were wrong, call in a loop from now on."""
-        if not self.unverified:
-            return True
         with torch.enable_grad():
-            expected = torch.stack([self._joined(p.detach().requires_grad_()).detach() for p in x])
-        if _agree(f.detach(), expected):
+            expected = [stacked(self._single(p.detach().requires_grad_())).detach() for p in x]
+        if _agree(f.detach(), torch.stack(expected)):
             return True
         self.call, self.unverified = self._looped, False
+        self.keep_record(self._record is not None)
         return False
 
-    def _raw(self, x: Tensor) -> Output:
-        output = self._fn(x)
+    def _raw(self, x: Tensor, mapped: int = 1) -> Output:
+        output = self._counted(x, mapped)
         if isinstance(output, Tensor):
             return output
         if isinstance(output, Mapping):
@@ -89,9 +108,9 @@ class Caller:
             raise TypeError(f"{_EXPECTED}, but it returned {[type(v).__name__ for v in output]}.")
         raise TypeError(f"{_EXPECTED}, but it returned {type(output).__name__}.")
 
-    def _whole(self, x: Tensor) -> Output:
+    def _whole(self, x: Tensor, mapped: int = 1) -> Output:
         """Pass the batch as it is. A ``squeeze()`` may have taken a batch of one for no batch."""
-        output, rows = self._raw(x), x.shape[0]
+        output, rows = self._raw(x, mapped), x.shape[0]
         if isinstance(output, list):
             if all(entry.numel() == rows for entry in output):
                 return [entry if entry.dim() == 1 else entry.reshape(rows) for entry in output]
@@ -104,11 +123,11 @@ class Caller:
             shape = tuple(output.shape)
         raise ValueError(f"{_EXPECTED}, but for a batch of {rows} points it returned {shape}.")
 
-    def _single(self, point: Tensor) -> Output:
+    def _single(self, point: Tensor, mapped: int = 1) -> Output:
         if self._wants_rows:
-            output = self._whole(point[None])
+            output = self._whole(point[None], mapped)
             return output[0] if isinstance(output, Tensor) else [entry[0] for entry in output]
-        output = self._raw(point)
+        output = self._raw(point, mapped)
         if isinstance(output, list):
             if any(entry.numel() != 1 for entry in output):
                 shapes = [tuple(entry.shape) for entry in output]
@@ -121,32 +140,40 @@ class Caller:
             )
         return output
 
-    def _joined(self, point: Tensor) -> Tensor:
-        return stacked(self._single(point))
-
     def _looped(self, x: Tensor) -> Tensor:
-        return torch.stack([self._joined(point) for point in x])
+        self._counted.require(len(x))
+        rows: list[Tensor] = []
+        try:
+            for point in x:
+                rows.append(stacked(self._single(point)))
+        except BaseException:
+            if rows:
+                self._remember(x[: len(rows)].detach(), torch.stack(rows).detach())
+            raise
+        return torch.stack(rows)
 
     def _mapped(self, x: Tensor) -> Output:
         with ignoring("There is a performance drop"):
-            return torch.vmap(self._single)(x)
+            return torch.vmap(self._single)(x, mapped=x.shape[0])
 
     def _choose(self, ends: Tensor, batched: bool | None) -> None:
         expected = self._first_values(ends, batched)
         if not expected.requires_grad:
             raise ValueError(f"{_EXPECTED}, but its result has no gradient with respect to x.")
-        self.count = expected.shape[-1]
+        self.count, expected = expected.shape[-1], self._remember(ends.detach(), expected.detach())
         # With a batch size that matches no other dimension, x[0] cannot pass for x[..., 0].
         picks = [0] + [1] * (min({3, 4, 5} - {ends.shape[-1], self.count}) - 1)
-        probe, expected = ends[picks], expected[picks].detach()
-        trace = trace_of(self._whole, probe) if batched else trace_of(self._single, ends[0])
-        self.reads_numbers = trace.reads
+        probe, expected = ends[picks], expected[picks]
+
+        self.trace = trace_of(self._whole, probe) if batched else trace_of(self._single, ends[0])
+        again = stacked(self._whole(probe))[1:] if batched else self._looped(ends[1:])
+        if not _agree(again.detach(), again[:1].detach() if batched else expected[1:2]):
+            warn_user(NOISY.format("The function gave two values for one point"), RuntimeWarning)
         if batched:
             self.call = self._whole
-            self._whole(probe)
         # A tensor that outlives vmap is of no use to the function that kept it.
-        elif not trace.keeps and _reproduces(self._mapped, probe, expected):
-            self.call, self.reads_numbers, self.largest = self._mapped, False, trace.largest
+        elif not self.trace.keeps and _reproduces(self._mapped, probe, expected):
+            self.call, self.trace = self._mapped, self.trace._replace(reads=False)
             return
         elif batched is None and _reproduces(self._whole, probe, expected):
             self.call, self.unverified = self._whole, True

@@ -1,24 +1,40 @@
-"""Count the points at which a user's function is evaluated, and stop at a cap."""
+"""The one place where a user's function is called."""
 
-from .._checks import check_integer
+import sys
+from typing import Any
+
+import numpy as np
+from torch import Tensor
 
 
 class OutOfEvaluations(BaseException):
-    """The next batch would exceed the cap. No handler for a failing function may swallow this."""
+    """The next call would exceed the budget. No handler for a failing function may swallow this."""
 
 
-class Budget:
-    def __init__(self, cap: int | None = None) -> None:
-        self.cap = None if cap is None else check_integer("max_evaluations", cap, at_least=1)
-        self.spent = 0
+class CountedFunction:
+    """Counts the points that ``fn`` receives, for whatever purpose, and keeps to the budget.
 
-    def spend(self, points: int) -> None:
-        if self.cap is not None and self.spent + points > self.cap:
+    With ``may_be_scalar`` it may return a single value as it is, and not in a list.
+    """
+
+    def __init__(self, source: Any, budget: int | None, may_be_scalar: bool = False) -> None:
+        self.source = self.fn = source
+        self.budget, self.spent, self._may_be_scalar = budget, 0, may_be_scalar
+
+    @property
+    def left(self) -> int:
+        return (self.budget or sys.maxsize) - self.spent
+
+    def require(self, points: int) -> None:
+        if points > self.left:
             raise OutOfEvaluations
-        self.spent += points
 
-    def too_small(self) -> ValueError:
-        return ValueError(
-            f"max_evaluations={self.cap} ran out before there was a feasible point to report. "
-            "Raise it. A gradient by finite differences takes an evaluation for each variable."
-        )
+    def __call__(self, x: Tensor | np.ndarray, mapped: int = 1) -> Any:
+        """Under ``torch.vmap``, ``x`` stands for ``mapped`` times as many points as it shows."""
+        points = mapped * (x.shape[0] if x.ndim == 2 else 1)
+        self.require(points)
+        self.spent += points
+        output = self.fn(x)
+        if self._may_be_scalar and isinstance(output, Tensor | np.ndarray | np.floating | float):
+            return [output] if np.ndim(output) == x.ndim - 1 else output
+        return output

@@ -1,10 +1,9 @@
 """pymoo's problems as problems of ours. They are known by their attributes, not by an import."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._constraints.functions import Equalities, Inequalities
@@ -18,18 +17,18 @@ CONTINUOUS_ONLY = (
 )
 
 
-class OnArrays:
-    """Marks a function as one from arrays ``(B, n)`` to arrays, which needs no trial."""
+@dataclass(frozen=True)
+class PymooOutput:
+    """Stands for a constraint function whose values come with the objectives, in these columns."""
 
-    def __init__(self, fn: Callable[[np.ndarray], np.ndarray], name: str) -> None:
-        self._fn, self.__name__ = fn, name
+    columns: range
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self._fn(x)
+    def __call__(self, x: Any) -> Any:
+        raise TypeError("These constraints are evaluated with their pymoo problem, and not alone.")
 
 
 class PymooProblem:
-    """The objectives and constraints share one evaluation of each batch."""
+    """One evaluation gives the objectives, the inequalities and the equalities side by side."""
 
     smooth = True
 
@@ -37,33 +36,27 @@ class PymooProblem:
         self.name = type(problem).__name__
         _check_variables(problem, self.name)
         self._problem, self.n, self.m = problem, int(problem.n_var), int(problem.n_obj)
-        self._latest: tuple[np.ndarray, dict[str, np.ndarray]] | None = None
         sides = zip((problem.xl, problem.xu), (-np.inf, np.inf), strict=True)
         box = Box(*(np.full(self.n, far if side is None else side, float) for side, far in sides))
         self.lower, self.upper = box.lower, box.upper
-        self.evaluate = self._output("F")
-        kinds = [(Inequalities, "G", problem.n_ieq_constr), (Equalities, "H", problem.n_eq_constr)]
-        limits = [kind(self._output(key)) for kind, key, count in kinds if count > 0]
+        middle = self.m + problem.n_ieq_constr
+        self.objective_count, self.column_count = self.m, middle + problem.n_eq_constr
+        kinds = {Inequalities: range(self.m, middle), Equalities: range(middle, self.column_count)}
+        functions = [kind(PymooOutput(columns)) for kind, columns in kinds.items() if columns]
         bounded = problem.xl is not None or problem.xu is not None
-        self.constraint: Any = [box, *limits] if limits else box if bounded else None
+        self.constraint: Any = [box, *functions] if functions else box if bounded else None
+        # pymoo's own loop over the points would lose those before an exception.
+        runner = type(getattr(problem, "elementwise_runner", None)).__name__
+        self.looped = getattr(problem, "elementwise", False) and runner.startswith("Looped")
 
-    def __call__(self, x: Any) -> Tensor:
-        x = torch.as_tensor(x).detach()
-        f = self.evaluate(x.reshape(-1, self.n).cpu().double().numpy())
-        return torch.tensor(f).to(x).reshape(*x.shape[:-1], self.m)
+    def evaluate(self, x: np.ndarray) -> np.ndarray:
+        out = self._problem.evaluate(x, return_as_dictionary=True)
+        return np.hstack([out[key] for key in "FGH" if out.get(key) is not None])
 
     def sample(self, count: int, **options: Any) -> Tensor:
         if not (self.upper - self.lower).isfinite().all():
             raise ValueError(f"{self.name} has no finite bounds to draw starts from. Give starts.")
         return Problem.sample(self, count, **options)  # type: ignore[arg-type]
-
-    def _output(self, key: str) -> OnArrays:
-        def output(x: np.ndarray) -> np.ndarray:
-            if self._latest is None or not np.array_equal(x, self._latest[0]):
-                self._latest = x, self._problem.evaluate(x.copy(), return_as_dictionary=True)
-            return self._latest[1][key]
-
-        return OnArrays(output, f"{self.name}.{key}")
 
 
 def is_pymoo(fn: object) -> bool:

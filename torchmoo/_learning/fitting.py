@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .._constraints.sets import Box
 from .._fronts.front import Front
 from .._solving.posing import PosedProblem
 from .._training.optimizers.balanced import BalancedDescent
@@ -24,16 +23,16 @@ _OVERSHOOT = 0.1
 
 
 class Fitting:
-    def __init__(self, model: FrontModel, posed: PosedProblem, anchors: Front, seed: int) -> None:
-        self._model, self._posed, self._x = model, posed, anchors.x
+    def __init__(self, model: FrontModel, problem: PosedProblem, anchors: Front, seed: int) -> None:
+        self._model, self._oracle, self._x = model, problem.oracle, anchors.x
         self._generator = torch.Generator("cpu").manual_seed(seed)
-        values = posed.model.signed(anchors.f)
+        values = problem.oracle.signed(anchors.f)
         self._best, span = values.amin(0), values.amax(0) - values.amin(0)
         self._span = torch.where(span > 0, span, 1.0)
         self._scaled = (values - self._best) / self._span
         low, high = anchors.x.aminmax(dim=0)
         model.center, model.spread = (low + high) / 2, (high - low) / 2
-        if isinstance(box := posed.region.constraint, Box):
+        if (box := problem.feasible.box) is not None:
             model.lower, model.upper = (
                 c.to(low).expand_as(low).clone() for c in (box.lower, box.upper)
             )
@@ -73,7 +72,7 @@ class Fitting:
 
     @torch.no_grad()
     def _score(self, preferences: Tensor) -> float:
-        scaled = (self._posed.model.values(self._model(preferences)) - self._best) / self._span
+        scaled = (self._oracle.values(self._model(preferences)) - self._best) / self._span
         return float(_distance(preferences, scaled).nan_to_num(1.0).clamp_max(1).mean())
 
     def _tchebycheff_loss(self) -> Tensor:
@@ -81,14 +80,13 @@ class Fitting:
         free = model._unbounded(preferences)
         x = free.detach().clamp(model.lower, model.upper)
         with torch.no_grad():
-            values, jacobian = self._posed.model.jacobian(x)
+            values, jacobian = self._oracle.jacobian(x)
             weighted = preferences * (values - self._best) / self._span
             size = weighted.amax(-1, keepdim=True).clamp_min(1e-4)
             shares = (weighted / (_SMOOTHING * size)).softmax(-1) * preferences + _TIE_BREAK
             gradient = ((shares / self._span)[..., None] * jacobian).sum(1)
             # Past a bound, a variable only feels a pull back in.
             gradient = gradient.nan_to_num(0.0, 0.0, 0.0) * (gradient * (free - x) >= 0)
-            gradient = gradient.nan_to_num(0.0)
             lengths = (gradient * model.spread).norm(dim=-1, keepdim=True)
             limit = lengths.quantile(0.9)
             gradient = gradient * torch.where(lengths > limit, limit / lengths, 1.0)

@@ -13,17 +13,16 @@ from .._constraints.sets import Box, Constraint
 from .._files import atomic_write
 from .._fronts.front import Front
 from .._fronts.search import pareto_front
-from .._solving.posing import pose
+from .._functions.batching import is_problem
+from .._functions.pymoo import as_problem
+from .._quiet import ignoring
+from .._solving.posing import PosedProblem, pose_with
 from .network import features, new_network
 from .preferences import drawn, shares
 
-FORMAT = 1
+# Format 2 adds which objectives are maximized, and how many constraint functions there are.
+FORMAT = 2
 _KIND = "torchmoo.FrontModel"
-# The arguments of pareto_front that describe the problem, and not the search.
-PROBLEM_ARGUMENTS = (
-    *("bounds", "x0", "constraint", "maximize", "names", "batched", "jacobian"),
-    *("max_evaluations", "device", "dtype"),
-)
 
 
 class FrontModel(nn.Module):
@@ -36,8 +35,11 @@ class FrontModel(nn.Module):
 
     Attributes:
         names: The objectives' names.
+        evaluations: How many points the function received in ``learn_front``, if that is known.
     """
 
+    evaluations: int | None = None
+    _facts: dict[str, Any] | None = None
     center: Tensor
     spread: Tensor
     lower: Tensor
@@ -54,10 +56,12 @@ class FrontModel(nn.Module):
         self._problem: tuple[Any, dict[str, Any]] | None = None
         self._set: Constraint | None = None
 
-    def _bind(self, fn: Any, options: dict[str, Any], constraint: Constraint | None) -> None:
+    def _bind(self, fn: Any, options: dict[str, Any], problem: PosedProblem) -> None:
         # In a tuple, a problem that is a module does not become a part of this one.
         self._problem = fn, options
-        self._set = None if isinstance(constraint, Box) else constraint
+        self._set = None if isinstance(convex := problem.feasible.convex, Box) else convex
+        functions = problem.feasible.given_functions
+        self._facts = {"maximize": list(problem.oracle.maximize), "functions": functions}
 
     def forward(self, preference: Any) -> Tensor:
         """Return the point for each preference."""
@@ -96,6 +100,7 @@ class FrontModel(nn.Module):
         stored = {
             "kind": _KIND,
             "format": FORMAT,
+            "facts": self._facts,
             "names": list(self.names),
             "set": self._set and type(self._set).__name__,
             "state": {name: value.cpu() for name, value in self.state_dict().items()},
@@ -110,26 +115,53 @@ class FrontModel(nn.Module):
         Args:
             path: What ``save`` wrote.
             fn: The problem. It is needed for ``front``, and if there was a set other than a box.
-            **options: The problem's other arguments, as ``learn_front`` got them.
+            **options: The problem's other arguments, as ``learn_front`` got them. Without
+                ``bounds`` or ``maximize``, those that the model was learnt with are used.
         """
         stored = _read(path)
         model = cls(stored["names"], stored["state"]["center"])
         model.load_state_dict(stored["state"])
+        facts = model._facts = stored.get("facts")
+        sets: set[object] = {None}
         if fn is not None:
-            posed = pose(fn, **{k: v for k, v in options.items() if k in PROBLEM_ARGUMENTS})
-            sizes = len(posed.names), len(posed.region.lower)
-            if sizes != (len(model.names), len(model.center)):
+            known = {"x0": model.center} | ({"maximize": facts["maximize"]} if facts else {})
+            if "bounds" not in options and (model.lower.isfinite() | model.upper.isfinite()).any():
+                known["bounds"] = Box(model.lower, model.upper)
+            problem = _posed_again(path, model, fn, options := known | options)
+            model.to(problem.starts.device)._bind(fn, options, problem)
+            if facts not in (None, model._facts):
                 raise ValueError(
-                    f"{path} is for {len(model.names)} objectives of {len(model.center)} "
-                    f"variables, but this problem has {sizes[0]} of {sizes[1]}."
+                    f"{path} was learnt with {_described(facts)}, but now there is "
+                    f"{_described(model._facts)}. Pass the same maximize and constraint again."
                 )
-            model.to(posed.region.lower.device)._bind(fn, options, posed.region.constraint)
-        if stored["set"] != (model._set and type(model._set).__name__):
+            sets = {model._set and type(model._set).__name__}
+            if facts is None and len(problem.feasible.sets) > 1:  # Format 1 kept to one at most.
+                sets |= {None, *(type(part).__name__ for part in problem.feasible.sets)}
+        if stored["set"] not in sets:
             raise ValueError(
                 f"{path} was learnt within {stored['set'] or 'a box'}. Constraints are not stored: "
                 "pass the same problem again, as in FrontModel.load(path, fn, constraint=...)."
             )
         return model.requires_grad_(False)
+
+
+def _posed_again(path: object, model: FrontModel, fn: Any, options: dict[str, Any]) -> PosedProblem:
+    fn, wanted = as_problem(fn), (len(model.names), len(model.center))
+    sizes = (fn.m, fn.n) if is_problem(fn) else wanted
+    if sizes == wanted:
+        with ignoring(".*had to be projected"):
+            problem = pose_with(fn, options)[0]
+        sizes = problem.oracle.m, problem.starts.shape[1]
+    if sizes != wanted:
+        raise ValueError(
+            f"{path} is for {wanted[0]} objectives of {wanted[1]} variables, but this problem has "
+            f"{sizes[0]} of {sizes[1]}."
+        )
+    return problem
+
+
+def _described(facts: Any) -> str:
+    return f"maximize={facts['maximize']} and {facts['functions']} Inequalities or Equalities"
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:

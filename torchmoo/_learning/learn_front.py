@@ -6,21 +6,21 @@ from itertools import chain
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
 
-from .._checks import check_choice, check_integer
+from .._checks import check_integer, warn_user
 from .._constraints.sets import Box
 from .._fronts.front import Front
-from .._fronts.search import pareto_front
+from .._fronts.search import as_seed, find_front, progress_bar
 from .._precision import without_autocast
-from .._solving.posing import PosedProblem, pose
+from .._solving.inputs import asks_to_stop, check_callback
+from .._solving.posing import PosedProblem, pose_with
 from .._solving.salvage import attach
 from ..metrics import nondominated
 from .fitting import Fitting
-from .front_model import PROBLEM_ARGUMENTS, FrontModel
+from .front_model import FrontModel
 from .preferences import drawn
 
-_ANCHORS, _REPORTS, _QUIET_SECONDS = 200, 10, 2.0
+_ANCHORS, _REPORTS, _SAMPLES = 200, 10, 256
 
 
 def learn_front(
@@ -43,9 +43,13 @@ def learn_front(
         steps: Of training, in both stages together.
         seed: The same seed gives the same model, and leaves torch's global generator alone.
         callback: Called ten times with the ``Front`` of the model's nondominated points so far, so
-            a ``TensorBoardLogger`` fits. Returning ``True`` ends the training.
+            a ``TensorBoardLogger`` fits. Returning ``True`` ends the training. Under
+            ``max_evaluations`` it gets the search's front instead, which costs nothing.
         progress: Whether to show bars on stderr. By default they appear after two seconds.
         **options: For ``pareto_front``: ``bounds``, ``constraint``, ``maximize`` and the rest.
+
+    Warns:
+        RuntimeWarning: If the model's points break ``Inequalities`` or ``Equalities``.
 
     Raises:
         Exception: Whatever interrupts the training, Ctrl-C included, passes through with the model
@@ -59,48 +63,72 @@ def learn_front(
         [0.5, 0.5]
     """
     steps = check_integer("steps", steps, at_least=2)
-    check_choice("progress", progress, [None, True, False])
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of one Front, but got {callback!r}.")
-    seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-    points = options.pop("points", _ANCHORS)
-    options |= {"seed": seed, "progress": progress}
-    anchors = pareto_front(fn, points=points, **options)
-    if anchors.interrupted:
-        attach(error := KeyboardInterrupt("The search was cut short."), anchors)
-        raise error
-    if len(anchors) == 0:
-        raise ValueError("The search found no feasible point, so there is no front to learn.")
+    check_callback(callback, "Front")
+    seed, points = as_seed(seed), options.pop("points", _ANCHORS)
+    problem, search_options = pose_with(fn, options)
+    oracle = problem.oracle
+    anchors = find_front(problem, points, seed, None, progress, **search_options)
+    oracle.keep_record(False)
 
     with torch.inference_mode(False), torch.enable_grad(), without_autocast(anchors.x.device):
-        with torch.no_grad():
-            posed = pose(fn, **{k: v for k, v in options.items() if k in PROBLEM_ARGUMENTS})
         model = FrontModel(anchors.names, anchors.x[0], seed)
-        model._bind(fn, options, posed.region.constraint)
-        fitting = Fitting(model, posed, anchors, seed)
-        refines = isinstance(posed.region.constraint, Box | None) and not posed.model.limits
-        refinement = steps // 2 if refines and options.get("max_evaluations") is None else 0
+        model._bind(fn, options | {"seed": seed, "progress": progress}, problem)
+        fitting = Fitting(model, problem, anchors, seed)
+        refines = isinstance(problem.feasible.simple, Box | None) and oracle.constraints is None
+        refinement = steps // 2 if refines and oracle.budget is None else 0
         stages = [
             fitting.imitate(steps - refinement),
             *[fitting.refine(refinement)] * bool(refinement),
         ]
-        delay = 0.0 if progress else _QUIET_SECONDS
-        bar = tqdm(chain(*stages), "learn_front", steps, disable=progress is False, delay=delay)
+        bar = progress_bar(progress, iterable=chain(*stages), desc="learn_front", total=steps)
         try:
             with closing(bar):
                 for step, _ in enumerate(bar, 1):
-                    due = step * _REPORTS // steps > (step - 1) * _REPORTS // steps
-                    if callback and due and callback(_sampled(model, posed)) is True:
-                        break
+                    if callback and step * _REPORTS // steps > (step - 1) * _REPORTS // steps:
+                        so_far = anchors if oracle.budget else _sampled(model, problem)
+                        if asks_to_stop(callback(so_far)):
+                            break
+            _warn_if_infeasible(model, problem)
         except BaseException as error:
             attach(error, model)
             raise
+        finally:
+            model.evaluations = oracle.evaluations
     return model.requires_grad_(False)
 
 
 @torch.no_grad()
-def _sampled(model: FrontModel, posed: PosedProblem) -> Front:
-    x = model(drawn(256, len(model.names), torch.Generator("cpu").manual_seed(0)))
-    values = posed.model.values(x)
-    rows = torch.as_tensor(nondominated(values))
-    return posed.front(x[rows], values[rows])
+def _samples(model: FrontModel, problem: PosedProblem) -> tuple[torch.Tensor, torch.Tensor]:
+    x = model(drawn(_SAMPLES, len(model.names), torch.Generator("cpu").manual_seed(0)))
+    return x, problem.oracle.values(x)
+
+
+def _sampled(model: FrontModel, problem: PosedProblem) -> Front:
+    oracle, (x, columns) = problem.oracle, _samples(model, problem)
+    if oracle.constraints is not None:
+        met = oracle.constraints.met(columns[:, oracle.m :])
+        x, columns = x[met], columns[met, : oracle.m]
+    rows = torch.as_tensor(nondominated(columns))
+    f = oracle.signed(columns[rows])
+    return Front(x[rows], f, model.names, maximize=oracle.maximize, evaluations=oracle.evaluations)
+
+
+def _warn_if_infeasible(model: FrontModel, problem: PosedProblem) -> None:
+    oracle, constraints = problem.oracle, problem.oracle.constraints
+    if constraints is None or not problem.feasible.given_functions:
+        return
+    finding = "The model's points may break the constraints; no evaluations were left to check."
+    if oracle.left >= _SAMPLES:
+        values = _samples(model, problem)[1][:, oracle.m :]
+        if (met := constraints.met(values)).all():
+            return
+        excess = constraints.excess(values).amax(0)
+        finding = (
+            f"{1 - met.double().mean():.0%} of the model's points break a constraint, "
+            f"{constraints.names[int(excess.argmax())]!r} by up to {excess.max():.3g}."
+        )
+    warn_user(
+        f"{finding} A network meets Inequalities and Equalities only approximately. For feasible "
+        "points call model.front(), or pass the model's points to minimize as starts.",
+        RuntimeWarning,
+    )

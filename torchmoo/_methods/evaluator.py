@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._batch import Batch, cast, plain, where_true
 from .._constraints.cone import Cone
+from .._constraints.nonlinear import NonlinearConstraints
 from .._constraints.sets import Constraint
 from .._precision import widest_dtype, without_autocast
 from .._qp.active_set import times
@@ -76,9 +77,13 @@ class Evaluator:
         constraint: Constraint | None,
         cone: Cone | None,
         spare_points: int = 0,
+        nonlinear: NonlinearConstraints | None = None,
     ) -> None:
-        """Up to ``spare_points``, a call of the objectives costs about as much as for one point."""
-        self.objectives = objectives
+        """Up to ``spare_points``, a call of the objectives costs about as much as for one point.
+
+        With ``nonlinear`` constraints, their values follow the objectives as further columns.
+        """
+        self.objectives, self.nonlinear = objectives, nonlinear
         self.lr = lr
         self.constraint = constraint
         self.cone = cone
@@ -110,7 +115,10 @@ class Evaluator:
         if self.cone is None:
             return tensor
         with without_autocast(tensor.device):
-            return self.cone.apply(tensor, dim)
+            if self.nonlinear is None:
+                return self.cone.apply(tensor, dim)
+            objectives, rest = tensor.tensor_split([-len(self.nonlinear)], dim)
+            return torch.cat([self.cone.apply(objectives, dim), rest], dim)
 
     def move(self, x: Tensor, direction: Tensor, size: Tensor) -> Tensor:
         """Return ``x + size * direction``, rounded so that it stays feasible."""
@@ -120,6 +128,19 @@ class Evaluator:
         """The same, with a factor that broadcasts."""
         x = self.objectives.representable(x.addcmul(cast(factor, x.dtype), direction))
         return x if self.constraint is None else self.constraint.snap(x)
+
+    # A subclass may give each start objectives of its own.
+    def _values(self, x: Tensor, starts: Tensor) -> Tensor:
+        return self.objectives.values(x)
+
+    def _derivatives(self, x: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
+        return self.objectives.jacobian(x)
+
+    def _gradient(self, x: Tensor, starts: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        return self.objectives.gradient(x, weights)
+
+    def _hessians(self, x: Tensor, starts: Tensor) -> Tensor:
+        return self.objectives.hessians(x)
 
     def along(self, x: Tensor, direction: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
         """Return the points and compared values at sizes ``(k, 1, 1)``, without counting them."""
@@ -135,7 +156,7 @@ class Evaluator:
 
     def values(self, x: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
         """Return the objectives as they are reported, and as they are compared."""
-        f = self.objectives.values(x)
+        f = self._values(x, starts)
         self.function_evaluations.add(starts, f.shape[-1])
         return f, self.ordered(cast(f, self.wide), -1)
 
@@ -161,7 +182,7 @@ class Evaluator:
         return Point(starts, x, f, values, scaled_rows(jacobian, scale), scale, finite)
 
     def _jacobian(self, x: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
-        f, jacobian = self.objectives.jacobian(x)
+        f, jacobian = self._derivatives(x, starts)
         self.function_evaluations.add(starts, f.shape[-1])
         self.gradient_evaluations.add(starts, f.shape[-1])
         return f, jacobian
@@ -184,13 +205,13 @@ class Evaluator:
         weights = torch.zeros_like(scale).scatter_(-1, objectives.unsqueeze(-1), 1.0) * scale
         if self.cone is not None:
             weights = (weights.unsqueeze(-1) * self.cone.dual_generators.to(weights)).sum(-2)
-        f, gradient = self.objectives.gradient(x, weights)
+        f, gradient = self._gradient(x, starts, weights)
         self.function_evaluations.add(starts, f.shape[-1])
         self.gradient_evaluations.add(starts, times=(weights != 0).sum(-1))
         return self.ordered(cast(f, self.wide), -1), gradient
 
     def hessians(self, point: Point) -> Tensor:
-        hessians = self.objectives.hessians(point.x)
+        hessians = self._hessians(point.x, point.starts)
         _, m, n, _ = hessians.shape
         self.function_evaluations.add(point.starts, m)
         self.gradient_evaluations.add(point.starts, m * n)

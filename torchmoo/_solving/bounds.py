@@ -1,12 +1,12 @@
 """Read bounds in the forms that people write them."""
 
 import math
-import warnings
 from contextlib import suppress
 from typing import Any
 
 from torch import Tensor
 
+from .._checks import warn_user
 from .._constraints.sets import Box
 
 _FORMS = (
@@ -58,10 +58,9 @@ def _two_by_two(entries: list[Any], pairs: tuple[list[float], list[float]]) -> B
         min(widths) == 0 < max(widths) and (box.lower == box.upper).any()
     )
     if plausible and box.lower.tolist() != pairs[0]:
-        warnings.warn(
+        warn_user(
             f"bounds was read as (lower, upper), that is as {box!r}, but it could be a pair "
             f"(low, high) for each variable. Say which with bounds=torchmoo.{box!r} or "
-            f"bounds=torchmoo.Box({pairs[0]}, {pairs[1]}).",
-            stacklevel=5,
+            f"bounds=torchmoo.Box({pairs[0]}, {pairs[1]})."
         )
     return box

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, suggestion
+from .._constraints.feasible_set import FeasibleSet
 from .._functions.batching import is_problem
 from .._functions.pymoo import CONTINUOUS_ONLY
 from .._methods.directions.conjugate import VARIANTS
 from .._methods.iterations.base import Method
-from .._methods.iterations.methods import METHODS
-
-SHARED_OPTIONS = ("lr", "constraint")
+from .._methods.named import METHODS
 
 
 def as_starts(fn: object, x0: Any, name: str = "x0") -> Tensor:
     """Return the starts as a floating-point tensor of shape ``(n,)`` or ``(B, n)``."""
+    x0 = x0.x if hasattr(x0, "x") and hasattr(x0, "f") else x0  # a Front or a Result
     if not isinstance(x0, Tensor):
         try:
             if isinstance(x0, list | tuple) and x0 and isinstance(x0[0], Tensor):
@@ -43,10 +43,20 @@ def as_starts(fn: object, x0: Any, name: str = "x0") -> Tensor:
     return x0 if x0.is_floating_point() else x0.to(torch.float64)
 
 
-def default_method(smooth: bool, constraint: object, options: dict[str, Any]) -> str:
-    if not smooth:
-        return "sumopt"
-    return "lbfgs" if constraint is None and "sigma" not in options else "bb"
+def implied_method(name: str | None, options: dict[str, Any]) -> str | None:
+    """Return the method as ``pose`` takes it. Options that SQP lacks ask for another."""
+    return name or ("bb" if options.keys() - {"cone", "tol", "max_iter"} else None)
+
+
+def default_method(smooth: bool, feasible: FeasibleSet, options: dict[str, Any]) -> str:
+    if feasible.functions or not smooth:
+        return "sqp" if feasible.functions else "sumopt"
+    return "lbfgs" if feasible.simple is None and "sigma" not in options else "bb"
+
+
+def check_callback(callback: Any, argument: str) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one {argument}, but got {callback!r}.")
 
 
 def asks_to_stop(answer: Any) -> bool:
@@ -55,31 +65,29 @@ def asks_to_stop(answer: Any) -> bool:
     return (answer[0] if isinstance(answer, list) and len(answer) == 1 else answer) is True
 
 
-def check_sqp(name: str | None, options: dict[str, Any]) -> None:
-    """Refuse the methods and options that constraints as functions do not go with."""
-    if "integrality" in options:
-        raise TypeError(CONTINUOUS_ONLY)
-    if name not in (None, "sqp"):
-        raise ValueError(
-            f"The method {name!r} cannot take Inequalities, Equalities or a list of constraints. "
-            "Leave method out, and 'sqp' is used."
-        )
-    for option in options.keys() - {"cone"}:
-        raise TypeError(f"The method 'sqp' has no option {option!r}. Its only option is cone.")
-
-
-def build_method(name: str, options: dict[str, Any]) -> Method:
+def build_method(name: str, options: dict[str, Any], feasible: FeasibleSet | None = None) -> Method:
+    """Build a method by its name, and refuse it if it cannot keep to the ``feasible`` set."""
     if name in list(VARIANTS):
         raise ValueError(f"{name!r} is a variant of 'cg'. Write method='cg', variant={name!r}.")
-    if name == "sqp":
-        raise ValueError("method='sqp' is for Inequalities, Equalities and lists of constraints.")
     if "integrality" in options:
         raise TypeError(CONTINUOUS_ONLY)
     check_choice("method", name, METHODS)
-    accepted = [*SHARED_OPTIONS, *inspect.signature(METHODS[name]).parameters]
+    own = list(inspect.signature(METHODS[name]).parameters)
+    accepted = [*["lr"] * (name != "sqp"), "constraint", *own]
     for option in options.keys() - accepted:
         raise TypeError(
             f"The method {name!r} has no option {option!r}. Its options are "
             f"{', '.join(accepted)}.{suggestion(option, accepted)}"
         )
-    return METHODS[name](**{k: v for k, v in options.items() if k not in SHARED_OPTIONS})
+    method = METHODS[name](**{key: value for key, value in options.items() if key in own})
+    if feasible is None:
+        return method
+    if feasible.functions and not method.takes_functions:
+        raise ValueError(
+            f"The method {name!r} cannot take Inequalities or Equalities. "
+            "Leave method out, and 'sqp' is used."
+        )
+    if method.takes_functions and not feasible.functions:
+        raise ValueError(f"method={name!r} is for Inequalities, Equalities and lists of sets.")
+    method.check_constraint(feasible.simple)
+    return method

@@ -1,4 +1,4 @@
-"""From the arguments of ``pareto_front`` to a problem that is ready to be searched."""
+"""From a user's arguments to a problem, in the same way for every entry point."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,15 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._checks import check_integer
+from .._constraints.feasible_set import OWN, FeasibleSet, feasible_set
 from .._constraints.sets import Box
-from .._fronts.descent.region import Region, build_region
-from .._fronts.front import Front
-from .._functions.counting import Budget, OutOfEvaluations
-from .._functions.oracle import Oracle
+from .._functions.batching import is_problem
+from .._functions.counting import OutOfEvaluations
+from .._functions.oracle import Oracle, counters
 from .._functions.pymoo import as_problem
 from .._functions.recognition import NeedsFloat32
+from .._methods.iterations.starts import feasible as projected
+from .._precision import widest_dtype
 from .bounds import as_box
-from .feasible_set import OWN, feasible_set
+from .inputs import as_starts, implied_method
+from .memory import check_memory
+from .salvage import budget_too_small
 
 
 @dataclass(frozen=True)
@@ -24,40 +29,26 @@ class PosedProblem:
     """A problem of any kind, in one form.
 
     Attributes:
-        fn: What the user passed, or the wrapper of a pymoo problem.
-        model: The objectives on batches ``(B, n)``, all to be minimized. ``model.values`` has no
-            graph; ``model.jacobian`` and ``model.gradient`` give derivatives. ``model.limits`` is
-            None unless there are constraints that ``region`` does not project on.
-        region: The start box, the user's starts, the set to project on, the dtype and the device.
-        names: The objectives' names.
-        bounds: The box that the user gave as ``bounds``.
+        starts: The user's, ``(B, n)`` and within the set to project on. B may be zero. They have
+            the dtype and device of the run.
+        single_start: Whether they were given as ``(n,)``.
+        start_box: The corners between which further starts may be drawn, if there are any.
+        smooth: False if the problem declares kinks.
     """
 
-    fn: Any
-    model: Oracle
-    region: Region
-    names: tuple[str, ...]
-    bounds: Box | None
-
-    def front(
-        self, x: Tensor, f: Tensor, interrupted: bool = False, violation: Tensor | None = None
-    ) -> Front:
-        """Return points with minimized values ``f`` as the user sees them."""
-        model = self.model
-        return Front(
-            x,
-            model.signed(f),
-            self.names,
-            interrupted,
-            maximize=model.maximize,
-            violation=violation,
-            evaluations=model.budget.spent,
-        )
+    oracle: Oracle
+    feasible: FeasibleSet
+    starts: Tensor
+    single_start: bool
+    start_box: tuple[Tensor, Tensor] | None
+    smooth: bool
 
 
 def pose(
     fn: Any,
     *,
+    whole_front: bool,
+    method: str | None = None,
     bounds: Any = None,
     x0: Any = None,
     constraint: Any = OWN,
@@ -68,39 +59,115 @@ def pose(
     max_evaluations: int | None = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
+    differentiable: bool = False,
+    cheap: bool | None = None,
 ) -> PosedProblem:
-    """Read and check the arguments that describe the problem. They are ``pareto_front``'s."""
+    """Read the arguments of ``minimize`` and ``pareto_front`` that describe the problem.
+
+    A search for the ``whole_front`` draws starts of its own. With ``constraint=None``, that is all
+    that it uses the bounds for.
+    """
     fn, box = as_problem(fn), as_box(bounds)
-    if device is None and not isinstance(x0, Tensor):
+    if max_evaluations is not None:
+        max_evaluations = check_integer("max_evaluations", max_evaluations, at_least=1)
+    given = None if x0 is None and whole_front else as_starts(fn, x0)
+    if whole_front and given is not None and not given.isfinite().all():
+        raise ValueError("x0 must be finite, but it holds NaN or an infinity. Drop those rows.")
+    if device is None and not isinstance(x0, Tensor) and whole_front:
         device = _device_of(bounds, fn)
-    where = feasible_set(fn, box, constraint)
-    for attempt in (dtype, torch.float32):
-        region = build_region(fn, box, x0, where, device, attempt)
-        trial = region.given if len(region.given) else region.draw(8, np.random.default_rng(0))
+    own_box = Box(fn.lower, fn.upper) if is_problem(fn) and hasattr(fn, "lower") else None
+    source = box or own_box or (constraint if isinstance(constraint, Box) else None)
+    n = _variable_count(fn, given, source)
+    own = None if constraint is None else getattr(fn, "constraint", None)
+    kept_box = None if constraint is None and whole_front else box
+    feasible = feasible_set(own, own_box, kept_box, constraint, n, method)
+    corners = _corners(source, feasible, n)
+    if given is None and corners is None:
+        raise ValueError(_NOWHERE)
+
+    counted = counters(fn, feasible, max_evaluations)
+    options = {"maximize": maximize, "names": names, "batched": batched, "jacobian": jacobian}
+    options |= {"second_order": not whole_front, "differentiable": differentiable, "cheap": cheap}
+    with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
+        x = _placed(torch.empty(0, n, device="cpu") if given is None else given, device, dtype)
+        check_memory(max(len(x), 1), n, fn.m if is_problem(fn) else 1, x.dtype, x.device)
+        if given is not None:
+            x = projected(x, feasible.simple, "start" + "s" * (len(x) > 1))
+
+        def oracle_for(x: Tensor) -> Oracle:
+            trial = x if len(x) or corners is None else _trial_points(corners, feasible, x)
+            try:
+                return Oracle(counted, trial, feasible, **options)
+            except OutOfEvaluations:
+                raise budget_too_small(max_evaluations) from None
+
         try:
-            model = Oracle(
-                fn,
-                trial,
-                where,
-                maximize=maximize,
-                names=names,
-                batched=batched,
-                jacobian=jacobian,
-                max_evaluations=max_evaluations,
-            )
-            break
+            oracle = oracle_for(x)
         except NeedsFloat32:
             if dtype is not None:
                 raise
-        except OutOfEvaluations:
-            raise Budget(max_evaluations).too_small() from None
-    if model.count < 2:
+            x = x.float() if feasible.simple is None else feasible.simple.snap(x.float())
+            oracle = oracle_for(x)
+    single = given is not None and given.dim() == 1
+    return PosedProblem(oracle, feasible, x, single, corners, getattr(fn, "smooth", True))
+
+
+def pose_with(fn: Any, keywords: dict[str, Any]) -> tuple[PosedProblem, dict[str, Any]]:
+    """Pose a problem from keywords of ``pareto_front``. Also return those about the search."""
+    own = {key: value for key, value in keywords.items() if key in _PROBLEM_KEYWORDS}
+    rest = {key: value for key, value in keywords.items() if key not in own}
+    options = {key: rest[key] for key in rest.keys() - {"method", "smooth", "max_rounds"}}
+    method = implied_method(rest.get("method"), options)
+    return pose(fn, whole_front=True, method=method, **own), rest
+
+
+_PROBLEM_KEYWORDS = (
+    *("bounds", "x0", "constraint", "maximize", "names", "batched", "jacobian"),
+    *("max_evaluations", "device", "dtype"),
+)
+_NOWHERE = (
+    "A function needs somewhere to start. Pass finite bounds=(lower, upper), or starts x0 of shape "
+    "(n,) or (B, n)."
+)
+
+
+def _variable_count(fn: Any, given: Tensor | None, box: Box | None) -> int:
+    if given is not None or is_problem(fn):
+        return int(fn.n) if given is None else given.shape[-1]
+    if box is None:
+        raise ValueError(_NOWHERE)
+    if box.lower.ndim == 0:
         raise ValueError(
-            f"A front needs at least 2 objectives, but fn has {model.count}. Use minimize."
+            "Bounds that are single numbers do not tell how many variables there are. Give one "
+            "per variable, as in bounds=([0.0] * n, [1.0] * n), or pass starts x0 too."
         )
-    # What Front would refuse after the work is refused now.
-    names = Front(trial[:0], trial.new_zeros(0, model.count), model.names).names
-    return PosedProblem(fn, model, region, names, box)
+    return len(box.lower)
+
+
+def _corners(box: Box | None, feasible: FeasibleSet, n: int) -> tuple[Tensor, Tensor] | None:
+    if box is None:
+        return None
+    box.check_size(n)
+    lower, upper = box.lower.expand(n), box.upper.expand(n)
+    if isinstance(feasible.simple, Box) and (feasible.functions or len(feasible.sets) > 1):
+        lower, upper = feasible.simple.project(lower), feasible.simple.project(upper)
+    return (lower, upper) if (upper - lower).isfinite().all() else None
+
+
+def _placed(given: Tensor, device: Any, dtype: torch.dtype | None) -> Tensor:
+    device = torch.device(given.device if device is None else device)
+    if dtype is None:
+        single = len(given) and given.dtype == torch.float32
+        dtype = torch.float32 if single else widest_dtype(device)
+    if dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"dtype must be torch.float32 or torch.float64, but got {dtype!r}.")
+    return torch.atleast_2d(given).to(dtype).to(device).clone()
+
+
+def _trial_points(corners: tuple[Tensor, Tensor], feasible: FeasibleSet, like: Tensor) -> Tensor:
+    shares = torch.from_numpy(np.random.default_rng(0).random((2, like.shape[1])))
+    x = corners[0].lerp(corners[1], shares).to(like.dtype).to(like.device)
+    return x if feasible.simple is None else feasible.simple.snap(feasible.simple.project(x))
 
 
 def _device_of(bounds: Any, fn: Any) -> torch.device | None:

@@ -29,8 +29,7 @@ class Result:
         maximize: For each objective, whether it was maximized.
         violation: The largest excess over ``Inequalities`` and ``Equalities``, in their own units.
         feasible: Whether that is within their tolerances. Metrics and plots leave out the rest.
-        evaluations: At how many points the function was evaluated in all, with finite differences
-            and with the trials in vain.
+        evaluations: How many points the function received in all, for whatever purpose.
     """
 
     x: Tensor

@@ -24,17 +24,16 @@ def run(
     method: Method,
     evaluator: Evaluator,
     x: Tensor,
-    *,
     tol: float,
     max_iter: int,
     watcher: Watcher | None = None,
     enough: Callable[[int, int], bool] | None = None,
-    rescue: Callable[[BaseException, FinalIterate], None] | None = None,
+    rescue: Callable[[FinalIterate], None] | None = None,
 ) -> FinalIterate:
     """Iterate until every start has ended.
 
     ``enough`` is given the iteration and the number of starts that still run, and ends them as out
-    of iterations. ``rescue`` is given an exception on its way out, and the iterates up to then.
+    of iterations. ``rescue`` is given the iterates so far when an exception is on its way out.
     """
     starts = torch.arange(len(x), device=x.device)
     unmoved = sizes = torch.zeros(len(x), dtype=evaluator.wide, device=x.device)
@@ -78,11 +77,11 @@ def run(
                     break
                 starts, move, memory = moved.of(starts), move.take(moved), take(memory, moved)
             x, known = move.x, move.known
-    except BaseException as error:
+    except BaseException:
         if rescue is not None and assessed is not None:
             iterate, point, iteration = assessed
             iterate = _ended(method.completed(evaluator, iterate, point), Status.STOPPED)
-            rescue(error, endings.cut_short(at_iteration(iterate, iteration)))
+            rescue(endings.cut_short(at_iteration(iterate, iteration)))
         raise
     return endings.joined()
 

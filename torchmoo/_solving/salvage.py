@@ -1,26 +1,36 @@
 """Keep the work of a run that an exception ends."""
 
-import warnings
 from contextlib import suppress
+from typing import Any
 
-COUPLED_ROWS = (
-    "fn gave other values for a batch than for its points one at a time, as after a sum or mean "
-    "without dim. The run was repeated with one point a call. Pass batched=False to begin that way."
-)
+from .._checks import warn_user
 
 
-def attach(error: BaseException, work: object) -> None:
+def attach(error: BaseException, work: object, infeasible: bool = False) -> None:
     """Put the work on the exception as ``partial_result``, and say so in its traceback."""
     with suppress(AttributeError):  # An exception may refuse attributes.
-        error.partial_result = work  # type: ignore[attr-defined]
-        note = f"The {type(work).__name__} so far is this exception's partial_result."
+        vars(error).update(partial_result=work, _only_infeasible=infeasible)
+        what = "least infeasible points are" if infeasible else f"{type(work).__name__} so far is"
+        note = f"The {what} this exception's partial_result."
         error.__notes__ = [*getattr(error, "__notes__", []), note]
 
 
-def warn_if_unconfirmed(unverified: bool) -> None:
+def feasible_so_far(error: BaseException) -> Any:
+    """Return what ``attach`` has put on an exception, unless no point of it is feasible."""
+    infeasible = getattr(error, "_only_infeasible", False)
+    return None if infeasible else getattr(error, "partial_result", None)
+
+
+def budget_too_small(budget: int | None) -> ValueError:
+    return ValueError(
+        f"max_evaluations={budget} ran out before there was a feasible point to report. "
+        "Raise it. A gradient by finite differences takes an evaluation for each variable."
+    )
+
+
+def warn_if_unverified(unverified: bool) -> None:
     if unverified:
-        warnings.warn(
+        warn_user(
             "The values so far assume that fn treats the rows of a batch independently, since the "
-            "run ended before that was checked. Pass batched=True or batched=False to state it.",
-            stacklevel=3,
+            "run ended before that was checked. Pass batched=True or batched=False to state it."
         )

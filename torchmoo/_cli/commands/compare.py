@@ -16,11 +16,10 @@ import torchmoo
 
 from ... import metrics
 from ..._files import write_rows
-from ..._methods.iterations.methods import METHODS
-from ..._solving.feasible_set import is_compound
-from ..._solving.minimize import minimize
+from ..._methods.named import METHODS
+from ..._solving.solve import solve
 from ...problems._catalog import _key
-from ..methods import check_method, method_keywords
+from ..methods import check_method, fitting_method, method_keywords
 from ..outputs import check_outputs, picture, written
 from ..problem_sets import PROBLEM_SETS
 from ..report import Exit, Report, counted, record_table, table
@@ -44,10 +43,13 @@ def run(args: Namespace) -> Report:
     check_request(args, args.starts)
     torch.manual_seed(args.seed)
     targets = [build_target(word, fn, args, args.starts) for word, fn in _functions(args)]
-    kinks = not all(target.smooth for target in targets)
-    methods = chosen or [name for name in METHODS if kinks or name != "sumopt"]
-    if not chosen and any(is_compound(target.constraint) for target in targets):
-        methods.append("sqp")
+    # Every method gets a problem of its own, so that none profits from another's evaluations.
+    posed = [target.pose(args, None, whole_front=False).problem for target in targets]
+    needed = {
+        "sumopt": not all(problem.smooth for problem in posed),
+        "sqp": any(problem.feasible.functions for problem in posed),
+    }
+    methods = chosen or [name for name in METHODS if needed.get(name, True)]
 
     finished: list[list[_Trial]] = []
     with (
@@ -117,17 +119,16 @@ def _functions(args: Namespace) -> Iterator[tuple[str, Any]]:
 
 
 def _try(method: str, target: Target, args: Namespace) -> _Trial:
-    record = {**target.facts, "method": method, "converged": 0}
+    posed = target.pose(args, method, whole_front=False)
+    record = {**posed.facts, "method": method, "converged": 0}
     record |= dict.fromkeys([*_COUNTS, "seconds"])
     try:
-        target.check_method(method, args.normalize)
+        fitting_method(method, posed.problem, args.normalize)
     except ValueError as refusal:
         return _Trial(record, np.full(args.starts, np.inf), str(refusal))
     began = time.perf_counter()
     try:
-        result = minimize(
-            target.fn, target.starts, constraint=target.constraint, **method_keywords(method, args)
-        )
+        result = solve(posed.problem, **method_keywords(method, args))
     except MemoryError as refusal:
         return _Trial(record, np.full(args.starts, np.inf), str(refusal))
     converged = result.converged.cpu().numpy()

@@ -3,10 +3,9 @@
 import sys
 from argparse import Namespace
 
-import torchmoo
-
-from ..._solving.memory import check_memory
-from ..methods import method_keywords
+from ..._fronts.search import find_front
+from ..._solving.salvage import feasible_so_far
+from ..methods import check_method, method_keywords
 from ..outputs import check_outputs, draw_fronts, keeping_the_work, open_log, written
 from ..report import Exit, Report, counted, table
 from ..target import load_target, source_files
@@ -14,32 +13,19 @@ from ..target import load_target, source_files
 
 def run(args: Namespace) -> Report:
     check_outputs(args, [args.starts, *source_files(args)])
-    target = load_target(args, args.starts or args.points)
-    x = target.starts
-    check_memory(args.points, x.shape[1], len(target.names), x.dtype, x.device)
-    method = target.check_method(args.method, args.normalize) if args.method else None
+    target = load_target(args, args.starts or args.points, whole_front=True)
+    options = method_keywords(args.method and check_method(args.method), args)
     keeping = keeping_the_work(args.out, lambda path, so_far: so_far.save(path))
+    progress, code = None if sys.stderr.isatty() else False, Exit.SUCCESS
     with keeping, open_log(args.logdir) as logger:
-        front = torchmoo.pareto_front(
-            target.fn,
-            points=args.points,
-            seed=args.seed,
-            bounds=target.bounds,
-            x0=x if args.starts else None,
-            constraint=target.constraint,
-            smooth=None if target.smooth else False,
-            maximize=args.maximize,
-            max_evaluations=args.max_evaluations,
-            max_rounds=args.max_rounds,
-            callback=logger,
-            progress=None if sys.stderr.isatty() else False,
-            device=x.device,
-            dtype=x.dtype,
-            **method_keywords(method, args),
-        )
-    if not len(front):
-        # An empty file must not take the place of an earlier front.
-        raise KeyboardInterrupt if front.interrupted else ValueError("No point was found.")
+        try:
+            options["max_rounds"] = args.max_rounds
+            front = find_front(target.problem, args.points, args.seed, logger, progress, **options)
+        except KeyboardInterrupt as error:
+            if (front := feasible_so_far(error)) is None:
+                raise
+            code = Exit.INTERRUPTED
+    stop = "interrupted" if code == Exit.INTERRUPTED else "the evaluations ran out"
     if args.out:
         front.save(args.out)
     if args.plot:
@@ -48,7 +34,7 @@ def run(args: Namespace) -> Report:
     ends = front.f.amin(0), front.knee().f, front.f.amax(0)
     lines = [
         f"{target}: {counted(len(front), 'nondominated point')}"
-        + (" so far, when interrupted." if front.interrupted else "."),
+        + (f" so far, when {stop}." if front.interrupted else "."),
         *table(
             ["", "least", "at the knee", "greatest"],
             zip(
@@ -70,4 +56,4 @@ def run(args: Namespace) -> Report:
         "f": front.f,
         "violation": front.violation,
     }
-    return Report(lines, facts, Exit.INTERRUPTED if front.interrupted else Exit.SUCCESS)
+    return Report(lines, facts, code)

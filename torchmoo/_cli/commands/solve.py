@@ -11,34 +11,25 @@ import numpy as np
 
 from ..._files import RUN_COLUMNS, atomic_write, write_rows
 from ..._fronts.front import Front
-from ..._solving.minimize import minimize
 from ..._solving.result import Result
+from ..._solving.solve import solve
 from ..._status import Status
-from ..methods import method_keywords
+from ..methods import fitting_method, method_keywords
 from ..outputs import check_outputs, draw_fronts, keeping_the_work, open_log, written
 from ..report import Exit, Report, counted, table
-from ..target import Target, load_target, source_files
+from ..target import PosedTarget, load_target, source_files
 
 _MEASURES = ("criticality", "iterations", "function_evaluations", "gradient_evaluations")
 
 
 def run(args: Namespace) -> Report:
     check_outputs(args, [args.starts, *source_files(args)])
-    target = load_target(args, args.starts)
-    method = target.check_method(args.method, args.normalize)
+    target = load_target(args, args.starts, whole_front=False)
+    method = fitting_method(args.method, target.problem, args.normalize)
     keeping = keeping_the_work(args.out, lambda path, so_far: _save(path, so_far, target))
     with keeping, open_log(args.logdir) as logger:
-        result = minimize(
-            target.fn,
-            target.starts,
-            constraint=target.constraint,
-            maximize=args.maximize,
-            max_evaluations=args.max_evaluations,
-            callback=logger,
-            progress=sys.stderr.isatty(),
-            **method_keywords(method, args),
-        )
-    method = method or result.method
+        keywords = method_keywords(method, args)
+        result = solve(target.problem, callback=logger, progress=sys.stderr.isatty(), **keywords)
     statuses = [Status(code) for code in result.status.tolist()]
     if args.out:
         _save(args.out, result, target)
@@ -58,6 +49,7 @@ def run(args: Namespace) -> Report:
         "names": target.names,
         "starts": len(statuses),
         "converged": converged,
+        "evaluations": result.evaluations,
         "x": result.x,
         "f": result.f,
         "maximize": result.maximize,
@@ -83,7 +75,7 @@ def _failures(statuses: list[Status]) -> list[str]:
     ]
 
 
-def _ranges(result: Result, target: Target) -> list[str]:
+def _ranges(result: Result, target: PosedTarget) -> list[str]:
     measures = [(name.replace("_", " "), getattr(result, name)) for name in _MEASURES]
     rows = []
     for name, column in [*zip(target.names, result.f.T, strict=True), *measures]:
@@ -93,7 +85,7 @@ def _ranges(result: Result, target: Target) -> list[str]:
     return table(["", "least", "median", "greatest"], rows)
 
 
-def _save(path: Path, result: Result, target: Target) -> None:
+def _save(path: Path, result: Result, target: PosedTarget) -> None:
     finite = result.f.isfinite().all(-1) & result.x.isfinite().all(-1)
     ending = "at NaN or infinity"
     if result.feasible is not None and not result.feasible.all():
@@ -120,7 +112,7 @@ def _save(path: Path, result: Result, target: Target) -> None:
             np.savez(file, **arrays)
 
 
-def _draw(path: Path, result: Result, target: Target, method: str) -> None:
+def _draw(path: Path, result: Result, target: PosedTarget, method: str) -> None:
     groups = {"converged": result.converged, "not converged": ~result.converged}
     finite = result.f.isfinite().all(-1)
     fronts = {

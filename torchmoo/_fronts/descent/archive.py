@@ -32,10 +32,10 @@ class Points:
 
     Attributes:
         values: The objectives as they are compared: in float64, and after any cone.
-        weights: The weights ``(points, m)`` that steer a descent from here. See ``LocalSolver``.
+        weights: The scalarization weights ``(points, m)`` of a descent from here.
         status: How the last descent ended. ``MAX_ITERATIONS`` also marks that there was none.
         violation: Zero for a feasible point, and else a measure without units of how far it is.
-        excess: The most by which a limit is broken, in its own units.
+        excess: The most by which a constraint is broken, in its own units.
     """
 
     x: Tensor
@@ -176,7 +176,7 @@ class FrontExtent:
         return np.maximum(_NOISE * self.span, 4 * torch.finfo(points.f.dtype).eps * size)
 
     def nondominated(self, points: Points) -> np.ndarray:
-        """Return the positions of the points that none beats. Settled ones come first."""
+        """Return the positions of the points that none dominates. Settled ones come first."""
         scaled = self.scaled(points)
         # A range may only seem tiny, so no loss beyond it outweighs a real gain.
         total = np.minimum(scaled, _MOST_LOSS).sum(1, keepdims=True)
@@ -187,7 +187,7 @@ class FrontExtent:
         return order[nondominated(np.round(scaled[order] / grain))]
 
     def efficient(self, points: Points) -> np.ndarray:
-        """Return the positions of the distinct, nondominated points. Settled ones win ties."""
+        """Return the positions of the distinct nondominated points. Settled ones win ties."""
         order = self.nondominated(points)
         cell = np.maximum(self._resolution(points), _SAME_POINT * self.detail * self.span)
         cells = np.round((points.values[order] - self.low) / cell)

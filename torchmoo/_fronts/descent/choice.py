@@ -15,12 +15,13 @@ _MOST_REFINED = 400
 
 
 def choose(front: Points, extent: FrontExtent, count: int) -> Points:
-    """Return evenly spread points. On a surface each is the best of its surroundings."""
+    """Return evenly spread points, in order. On a surface each is the best of its surroundings."""
     places = extent.unfolded(front)
     chosen = even_subset(places, count)
     if places.shape[1] > 2 and 1 < count < len(front) and count <= _MOST_REFINED:
         chosen = _refined(extent.scaled(front), places, chosen)
-    return front[chosen]
+    front = front[chosen]
+    return front[np.lexsort(front.f.cpu().numpy().T[::-1])]
 
 
 def _refined(scaled: np.ndarray, places: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..spread import farthest_first
 from .archive import FrontExtent, Points, usable
-from .local import LocalSolver
 from .region import Region
 
 _NICHES = 100
@@ -24,23 +24,23 @@ _KEPT_JUMPS = 256
 _LEAST_GAIN = 5e-3
 
 
-class Evolution:
-    """A population that lives on from one round to the next."""
+class Population:
+    """The members and niches, which live on from one round to the next."""
 
-    def __init__(self, solver: LocalSolver, m: int, random: np.random.Generator) -> None:
-        self._solver, self._random = solver, random
+    def __init__(self, m: int, random: np.random.Generator) -> None:
+        self._random = random
         shares = _spread_shares(m, random)
         self._directions = shares / np.linalg.norm(shares, axis=1, keepdims=True)
         self._weights = 1 / np.maximum(shares, _LEAST_SHARE)
         self._weights /= (self._weights * shares).max(1, keepdims=True)
-        self._population: Points | None = None
+        self._members: Points | None = None
         self._jumps: np.ndarray | None = None
 
-    def learn_jumps(self, beaten: Points, front: Points, region: Region) -> None:
+    def learn_jumps(self, dominated: Points, front: Points, region: Region) -> None:
         """Remember the moves from the front to other basins. They often serve again elsewhere."""
-        if not beaten.settled.any():
+        if not dominated.settled.any():
             return
-        minima, known = beaten[beaten.settled].x, front.x
+        minima, known = dominated[dominated.settled].x, front.x
         distances = torch.cdist(
             (minima - known[0]) / region.units, (known - known[0]) / region.units
         )
@@ -50,26 +50,25 @@ class Evolution:
         earlier = [] if self._jumps is None else [self._jumps]
         self._jumps = np.concatenate([jumps, *earlier])[:_KEPT_JUMPS]
 
-    def run(
+    def evolve(
         self,
+        evaluate: Callable[[Tensor], Points],
         known: Points,
         extent: FrontExtent,
         region: Region,
         patience: int,
         most: int,
-        tick: Callable[[], object],
     ) -> Points:
         """Breed until ``patience`` generations gain next to nothing. Return the new survivors."""
-        known = known if self._population is None else known + self._population
+        known = known if self._members is None else known + self._members
         known = usable(known, feasible=False)
         best = known[known.violation == known.violation.min()]
         scale = extent.bulk(best[extent.nondominated(best)])
         population = mark = known[self._survivors(known, scale)]
         born = np.zeros(len(population), dtype=bool)
         for generation in range(1, most + 1):
-            tick()
             x = region.project(region.tensor(self._offspring(population, scale, region)))
-            everyone = population + usable(self._solver.evaluate(x), population, feasible=False)
+            everyone = population + usable(evaluate(x), population, feasible=False)
             kept = self._survivors(everyone, scale)
             born = np.append(born, np.ones(len(everyone) - len(born), dtype=bool))[kept]
             population = everyone[kept]
@@ -77,13 +76,13 @@ class Evolution:
                 if self._progress(mark, population, scale) < _LEAST_GAIN:
                     break
                 mark = population
-        self._population = population
+        self._members = population
         return population[born]
 
     @property
-    def outlaws(self) -> Points | None:
+    def infeasible(self) -> Points | None:
         """The infeasible members, which may lie just beyond parts of the front not yet found."""
-        population = self._population
+        population = self._members
         return None if population is None else population[population.violation > 0]
 
     def _survivors(self, points: Points, scale: np.ndarray) -> np.ndarray:

@@ -9,16 +9,19 @@ import torch
 from torch import Tensor
 
 from ..._checks import check_choice, check_integer, check_number
+from ..._functions.counting import OutOfEvaluations
 from ..._methods.sqp.iteration import Sqp
 from ..._methods.sqp.restoration import restored
 from ..._methods.step_rules.nonmonotone import Armijo
 from ..._precision import widest_dtype
-from ..._solving.inputs import build_method, check_sqp, default_method
+from ..._solving.inputs import build_method, default_method
 from ..._solving.posing import PosedProblem
 from ..._solving.run import run
 from ..._status import Status
-from .archive import FrontExtent, Points
+from .archive import Points
+from .proposals import Starts
 from .region import Region
+from .state import SearchState
 from .steering import SteeredEvaluator
 
 _FIRST_ITERATIONS = 8
@@ -46,183 +49,140 @@ class LocalSolver:
     """
 
     def __init__(
-        self,
-        posed: PosedProblem,
-        smooth: bool | None,
-        method: str | None,
-        **options: Any,
+        self, problem: PosedProblem, smooth: bool | None, method: str | None, **options: Any
     ) -> None:
-        fn, region = posed.fn, posed.region
         check_choice("smooth", smooth, [None, True, False])
-        # None until the search has looked.
-        self.kinks = None if smooth is None else not smooth
-        if method == "sumopt" or (smooth is None and not getattr(fn, "smooth", True)):
-            self.kinks = True
+        self.oracle, self._feasible, self._method = problem.oracle, problem.feasible, method
+        self.constraints = problem.oracle.constraints
+        # Called at every iteration and generation.
+        self.tick: Callable[[], object] = lambda: None
+        # What the user has said about kinks. With None the search looks for them.
+        self.nonsmooth = None if smooth is None else not smooth
+        if method == "sumopt" or (smooth is None and not problem.smooth):
+            self.nonsmooth = True
         tol, max_iter = options.pop("tol", None), options.pop("max_iter", 400)
         self._tol = None if tol is None else check_number("tol", tol, above=0)
         self._max_iter = check_integer("max_iter", max_iter, at_least=1)
         self._lr = check_number("lr", options.get("lr", 1.0), above=0)
-        self.limits = posed.model.limits
-        if self.limits is not None:
-            check_sqp(method, options)
-            Sqp(self.limits, posed.model.count).check_size(len(region.lower))
-            method = None
-        self._name = method or default_method(not self.kinks, region.constraint, options)
+        self._options = {**options, "cone": None}
 
-        settings = build_method(self._name, options)
-        # SUMOPT gets any real constraint as a penalty.
-        (build_method("bb", {}) if self._nonsmooth else settings).check_constraint(
-            region.constraint
-        )
-        settings.check_size(len(region.lower))
-        self._cone, self._options = settings.cone, {**options, "cone": None}
-        self.prescribed = method is not None or tol is not None or bool(options.keys() - {"cone"})
-        if self.kinks is None and (method is not None or options.keys() - {"lr", "cone"}):
-            self.kinks = False  # The method, or options meant for a smooth one, must stay.
-        self.objectives = posed.model
-        self.compared = posed.model.count if self._cone is None else len(self._cone.dual_generators)
-        if self.limits is not None:
-            self._name = "sqp"
-        self._typical: Tensor | float = 1.0  # the size of each limit's values, once it is known
+        name = self._name(self.nonsmooth)
+        # SUMOPT gets a set as a penalty.
+        feasible = self._feasible._replace(simple=None) if name == "sumopt" else self._feasible
+        settings = build_method(name, options, feasible)
+        settings.check_size(problem.starts.shape[1])
+        self._cone = settings.cone
+        self.m = self.oracle.m if self._cone is None else len(self._cone.dual_generators)
+        chosen = method not in (None, "sqp")
+        self.prescribed = chosen or tol is not None or bool(options.keys() - {"cone"})
+        if self.nonsmooth is None and (chosen or options.keys() - {"lr", "cone"}):
+            self.nonsmooth = False  # The method, or options meant for a smooth one, must stay.
 
-    @property
-    def _nonsmooth(self) -> bool:
-        return self._name == "sumopt"
-
-    def expect_kinks(self) -> None:
-        # A BFGS metric copes with kinks well enough to finish what evolution has found.
-        self.kinks, self._name = True, "sumopt" if self.limits is None else "sqp"
+    def _name(self, nonsmooth: bool | None) -> str:
+        # SQP's metric copes with kinks well enough to finish what evolution has found.
+        return self._method or default_method(not nonsmooth, self._feasible, self._options)
 
     def slopes(self, x: Tensor, weights: np.ndarray) -> Tensor:
         """Return the gradient of one weighted sum of the compared objectives for each point."""
         if self._cone is not None:
             weights = weights @ self._cone.dual_generators.cpu().numpy()
-        return self.objectives.gradient(x, torch.from_numpy(weights).to(x.dtype).to(x.device))[1]
+        return self.oracle.gradient(x, torch.from_numpy(weights).to(x.dtype).to(x.device))[1]
 
     def evaluate(self, x: Tensor, weights: np.ndarray | float = 0.0) -> Points:
         """Return the points as not yet settled. Their objectives may be NaN."""
-        return self.as_points(x, self.objectives.joint.values(x), weights)
+        try:
+            return self.as_points(x, self.oracle.values(x), weights)
+        except OutOfEvaluations:
+            if 0 < self.oracle.left < len(x):
+                self.oracle.values(x[: self.oracle.left])  # for the oracle's record
+            raise
 
     def as_points(self, x: Tensor, columns: Tensor, weights: np.ndarray | float = 0.0) -> Points:
         f = columns
         violation = largest = np.zeros(len(x))
-        if self.limits is not None:
-            f, rest = columns[:, : self.objectives.count], columns[:, self.objectives.count :]
-            excess = self.limits.excess(rest).double()
-            largest = excess.amax(-1).cpu().numpy()
-            shares = (excess / self._typical).sum(-1).clamp_min(1e-300)
-            violation = shares.masked_fill(self.limits.met(rest), 0).cpu().numpy()
+        if self.constraints is not None:
+            f, rest = columns[:, : self.oracle.m], columns[:, self.oracle.m :]
+            largest = self.constraints.excess(rest).double().amax(-1).cpu().numpy()
+            violation = self.constraints.violation(rest).cpu().numpy()
         values = f.cpu().double()
         host = (values if self._cone is None else self._cone.apply(values, -1)).numpy()
         status = np.full(len(x), int(Status.MAX_ITERATIONS))
         return Points(x, f, host, np.broadcast_to(weights, host.shape), status, violation, largest)
 
-    def measure_limits(self, x: Tensor, region: Region) -> None:
-        """Take the limits' sizes and tolerances from some typical points."""
-        assert self.limits is not None
-        values, jacobian = (
-            t[:, self.objectives.count :] for t in self.objectives.joint.jacobian(x)
-        )
-        typical = values.double().abs().nan_to_num(0.0, 0.0).median(0).values
-        self._typical = torch.where(typical > 0, typical, 1.0)
-        sizes = x.abs() + region.radius / 100
-        resolution = self.limits.resolution(jacobian.nan_to_num(0.0, 0.0, 0.0), sizes, x.dtype)
-        self.limits.settle(resolution.median(0).values)
-
     def repaired(self, x: Tensor, region: Region, steps: int) -> Tensor:
         """Move infeasible points toward the nearest feasible ones."""
-        assert self.limits is not None
-        width = self.objectives.count + len(self.limits)
+        assert self.constraints is not None
+        width = self.oracle.m + len(self.constraints)
         identity = torch.eye(width, dtype=widest_dtype(x.device), device=x.device)
-        evaluator = SteeredEvaluator(
-            self.objectives.joint,
-            region,
-            identity.expand(len(x), -1, -1),
-            lr=1.0,
-            penalty=None,
-            max_distance=np.inf,
-        )
+        evaluator = SteeredEvaluator(self.oracle, region, identity.expand(len(x), -1, -1))
         length = float((region.radius / region.units).norm()) / 4
-        return evaluator.variables(
-            restored(evaluator, self.limits, x / region.units, length, steps)
-        )
+        return evaluator.variables(restored(evaluator, x / region.units, length, steps))
 
-    def descend(
-        self,
-        x: Tensor,
-        weights: np.ndarray,
-        extent: FrontExtent,
-        region: Region,
-        iteration_factor: float,
-        max_distance: float,
-        tick: Callable[[], object],
-    ) -> Points:
+    def descend(self, state: SearchState, starts: Starts, iteration_factor: float) -> Points:
         """Run all the starts as one batch. The factor multiplies the first round's iterations."""
-        precise = x.dtype == torch.float64 and not self._nonsmooth
-        tol = self._tol or (1e-4 if precise else 1e-3)
-        gain = _GRADIENT_LENGTHS.get(self._name, 1.0)
+        (x, weights), extent, region = starts, state.extent, state.region
+        name = self._name(state.nonsmooth)
+        sumopt = name == "sumopt"
+        tol = self._tol or (1e-4 if x.dtype == torch.float64 and not sumopt else 1e-3)
+        gain = _GRADIENT_LENGTHS.get(name, 1.0)
+        mixtures = _mixtures(weights, extent.detail, _END_STRICTNESS if sumopt else 1)
         # With this factor a gradient is about as long as the Pareto set, and so is a good step.
-        mixtures = self._mixtures(weights, extent.detail) * (gain * extent.length**2 / extent.span)
+        mixtures = mixtures * (gain * extent.length**2 / extent.span)
         if self._cone is not None:
             mixtures = mixtures @ self._cone.dual_generators.cpu().numpy()
-        k = mixtures.shape[1]
-        if self.limits is not None:
-            mixtures = _beside_identity(mixtures, len(self.limits))
+        if self.constraints is None:
+            method = build_method(name, _defaults(name, tol, extent.length) | self._options)
+        else:
+            method = Sqp(length=extent.length, trials=_SQP_TRIALS)
+            mixtures = _beside_identity(mixtures, len(self.constraints))
         evaluator = SteeredEvaluator(
-            self.objectives.joint,
+            self.oracle,
             region,
             torch.from_numpy(mixtures).to(widest_dtype(x.device)).to(x.device),
             lr=self._lr,
-            penalty=extent.length if self._nonsmooth else None,
-            max_distance=max_distance,
+            penalty=extent.length if sumopt else None,
+            max_distance=state.max_distance,
         )
-        first = _FIRST_NONSMOOTH_ITERATIONS if self._nonsmooth else _FIRST_ITERATIONS
+        iterations = (
+            _FIRST_NONSMOOTH_ITERATIONS if sumopt else _FIRST_ITERATIONS
+        ) * iteration_factor
 
         def few_are_left(iteration: int, running: int) -> bool:
-            tick()
-            return iteration >= first * iteration_factor / 3 and running <= _STRAGGLERS * len(x)
+            self.tick()
+            return iteration >= iterations / 3 and running <= _STRAGGLERS * len(x)
 
-        method = (
-            build_method(self._name, self._defaults(tol, extent.length) | self._options)
-            if self.limits is None
-            else Sqp(self.limits, k, length=extent.length, trials=_SQP_TRIALS)
-        )
         end = run(
             method,
             evaluator,
             x / region.units,
             tol=tol * gain * extent.length,
-            max_iter=min(round(first * iteration_factor), self._max_iter),
+            max_iter=min(round(iterations), self._max_iter),
             enough=few_are_left,
         )
-        z = end.x
-        if self.limits is not None:
-            z = restored(evaluator, self.limits, z, extent.length, _REPAIRS)
+        z = (
+            end.x
+            if self.constraints is None
+            else restored(evaluator, end.x, extent.length, _REPAIRS)
+        )
         reached = self.evaluate(evaluator.variables(z), weights)
         return replace(reached, status=end.status.cpu().numpy())
 
-    def _mixtures(self, weights: np.ndarray, detail: np.ndarray) -> np.ndarray:
-        own = np.maximum(1 - weights.sum(1), 0)
-        mixtures = own[:, None, None] * np.eye(weights.shape[1]) + weights[:, None, :]
-        ends = weights.max(1) > _EXTREME_WEIGHT
-        strictness = (_END_STRICTNESS if self._nonsmooth else 1) / detail[weights[ends].argmax(1)]
-        mixtures[ends] *= strictness[:, None, None]
-        return mixtures
 
-    def _defaults(self, tol: float, length: float) -> dict[str, Any]:
-        if self._name == "cg":
-            return {}
-        if not self._nonsmooth:
-            # The whole batch waits for the longest search, so cut steps fast.
-            return {"step_rule": Armijo(shrink=0.25, max_trials=30)}
-        # One stage is enough, since most starts are already near the front.
-        radius = tol * length
-        return {
-            "epsilon": radius / 4,
-            "delta": radius * 0.9,
-            "first_step": length / 8,
-            "shrink": 0.1,
-        }
+def _mixtures(weights: np.ndarray, detail: np.ndarray, strictness: float) -> np.ndarray:
+    own = np.maximum(1 - weights.sum(1), 0)
+    mixtures = own[:, None, None] * np.eye(weights.shape[1]) + weights[:, None, :]
+    extreme = weights.max(1) > _EXTREME_WEIGHT
+    mixtures[extreme] *= (strictness / detail[weights[extreme].argmax(1)])[:, None, None]
+    return mixtures
+
+
+def _defaults(name: str, tol: float, length: float) -> dict[str, Any]:
+    if name != "sumopt":
+        # The whole batch waits for the longest search, so cut steps fast.
+        return {} if name == "cg" else {"step_rule": Armijo(shrink=0.25, max_trials=30)}
+    # One stage is enough, since most starts are already near the front.
+    radius = tol * length
+    return {"epsilon": radius / 4, "delta": radius * 0.9, "first_step": length / 8, "shrink": 0.1}
 
 
 def _beside_identity(mixtures: np.ndarray, count: int) -> np.ndarray:

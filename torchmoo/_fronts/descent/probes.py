@@ -17,7 +17,7 @@ _ZOOM = 1e-3
 
 
 def with_fitted_radii(
-    objectives: Oracle,
+    oracle: Oracle,
     region: Region,
     front: Points,
     extent: FrontExtent,
@@ -27,7 +27,7 @@ def with_fitted_radii(
     (lower, upper, radius), span = region.on_host, extent.span_of(front)
     centers = front.x[random.integers(len(front), size=_PROBES).tolist()]
     for _ in range(8):
-        swing = radius * _slopes(objectives, _around(centers, radius, region, random), span)
+        swing = radius * _slopes(oracle, _around(centers, radius, region, random), span)
         wrong = (swing > _MOST_SWING) | ((swing < _LEAST_SWING) & (radius < upper - lower))
         if not wrong.any():
             break
@@ -38,13 +38,13 @@ def with_fitted_radii(
     return replace(region, radius=region.tensor(radius))
 
 
-def with_balanced_box(objectives: Oracle, region: Region, random: np.random.Generator) -> Region:
+def with_balanced_box(oracle: Oracle, region: Region, random: np.random.Generator) -> Region:
     """Widen a guessed box in the variables that hardly matter within it, until they do."""
     lower, upper, width = region.on_host
     centers = region.given[random.integers(len(region.given), size=_PROBES).tolist()]
     radius = width
     for attempt in range(9):
-        jacobian = _jacobian(objectives, _around(centers, radius, region, random))
+        jacobian = _jacobian(oracle, _around(centers, radius, region, random))
         swings = radius * np.median(np.abs(jacobian), 0)
         if attempt == 0:
             largest = swings.max(1, keepdims=True).clip(1e-300)
@@ -69,7 +69,7 @@ def closer_look(
 
 
 def is_nonsmooth(
-    objectives: Oracle,
+    oracle: Oracle,
     region: Region,
     points: Points,
     extent: FrontExtent,
@@ -80,7 +80,9 @@ def is_nonsmooth(
     A segment is cut again and again, keeping the part over which the gradient changes most. That
     change shrinks with the segment, unless the segment crosses a kink.
     """
-    count, m = (4 if points.x.shape[1] > 30 else 12) * _PROBES, points.f.shape[1]
+    by_differences = oracle.objectives.gradient_cost > 1
+    many = points.x.shape[1] > (8 if by_differences else 30)
+    count, m = (4 if many else 12) * _PROBES, points.f.shape[1]
     chosen = random.integers(len(points), size=count)
     chosen[::2] = random.choice(points.values.argmin(0), count // 2)
     centers = points.x[chosen.tolist()]
@@ -93,15 +95,24 @@ def is_nonsmooth(
     # One objective to a segment, so that another's curvature cannot hide its kink.
     single = (np.eye(m) / extent.span_of(points))[random.integers(m, size=count)]
     weights = region.tensor(single.repeat(len(cuts), 0))
+    along = (end - start) / ((end - start) / region.radius).nan_to_num(0.0).norm(dim=-1)[:, None]
+    step = max(getattr(oracle.objectives, "eps", 0), torch.finfo(along.dtype).eps) ** 0.5
     jumps = []
     for _ in range(5):
         x = start.unsqueeze(1).lerp(end.unsqueeze(1), cuts)
-        gradients = objectives.gradient(x.flatten(0, 1), weights)[1].view_as(x)
-        changes = (gradients.diff(dim=1) * region.radius).norm(dim=-1).nan_to_num(0.0, 0.0)
+        if by_differences:  # The slope along the segment takes two evaluations, and not n + 1.
+            pairs = region.project(torch.stack([x, x + (step * along).unsqueeze(1)]))
+            f = oracle.values(pairs.flatten(0, 2))[:, :m].view(2, -1, m)
+            slopes = ((f[1] - f[0]) * weights).sum(-1).view(count, -1, 1) / step
+        else:
+            slopes = oracle.gradient(x.flatten(0, 1), weights)[1].view_as(x) * region.radius
+        changes = slopes.diff(dim=1).norm(dim=-1).nan_to_num(0.0, 0.0)
         jump, part = changes.max(1)
         start, end = x[rows, part], x[rows, part + 1]
         jumps.append(jump)
-    least = 1e-3 * jumps[0] + 1e3 * torch.finfo(x.dtype).eps + 1e-8
+    least = (
+        1e-3 * jumps[0] + 1e3 * torch.finfo(x.dtype).eps + (30 * step if by_differences else 1e-8)
+    )
     return int(((jumps[-1] > jumps[-3] / 4) & (jumps[-1] > least)).sum()) > 1
 
 
@@ -113,10 +124,11 @@ def _around(x: Tensor, radius: np.ndarray, region: Region, random: np.random.Gen
     return region.project(x + torch.where(blocked, -steps, steps))
 
 
-def _jacobian(objectives: Oracle, x: Tensor) -> np.ndarray:
-    return objectives.jacobian(x)[1].nan_to_num(0.0).cpu().double().numpy().clip(-1e150, 1e150)
+def _jacobian(oracle: Oracle, x: Tensor) -> np.ndarray:
+    jacobian = oracle.objectives.jacobian(x)[1][:, : oracle.m]
+    return jacobian.nan_to_num(0.0).cpu().double().numpy().clip(-1e150, 1e150)
 
 
-def _slopes(objectives: Oracle, x: Tensor, span: np.ndarray) -> np.ndarray:
+def _slopes(oracle: Oracle, x: Tensor, span: np.ndarray) -> np.ndarray:
     """Return each variable's typical slope in the objective that it changes most."""
-    return np.median((np.abs(_jacobian(objectives, x)) / span[:, None]).max(1), 0)
+    return np.median((np.abs(_jacobian(oracle, x)) / span[:, None]).max(1), 0)

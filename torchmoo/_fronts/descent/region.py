@@ -2,18 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._constraints.sets import Ball, Box, Constraint, Simplex
-from ..._functions.batching import is_problem
-from ..._methods.iterations.starts import feasible
-from ..._precision import widest_dtype
-from ..._solving.feasible_set import FeasibleSet
-from ..._solving.inputs import as_starts
+from ..._solving.posing import PosedProblem
 
 
 @dataclass(frozen=True)
@@ -96,76 +91,12 @@ class Region:
         return offset.abs().amax(-1) / torch.where(radius > 0, radius, 1.0)
 
 
-def build_region(
-    fn: Any,
-    box: Box | None,
-    x0: Any,
-    where: FeasibleSet,
-    device: Any,
-    dtype: torch.dtype | None,
-) -> Region:
-    """Read the arguments that say where to search."""
-    given = None if x0 is None else torch.atleast_2d(as_starts(fn, x0)).detach()
-    if given is not None and not given.isfinite().all():
-        raise ValueError("x0 must be finite, but it holds NaN or an infinity. Drop those rows.")
-    device, dtype = _placement(given, device, dtype)
-    constraint = where.simple
-
-    corners = _start_box(fn, box, constraint)
-    if corners is not None and where.limits and isinstance(constraint, Box):
-        sides = constraint.lower, constraint.upper
-        corners = corners[0].clamp(*sides), corners[1].clamp(*sides)
-    if given is None:
-        if corners is None:
-            raise ValueError(
-                "A function needs somewhere to start. Pass finite bounds=(lower, upper), or "
-                "starts x0 of shape (n,) or (B, n)."
-            )
-        given = torch.empty(0, _variable_count(fn, corners[0]), device="cpu")
-    given, n = given.to(dtype).to(device).clone(), given.shape[-1]
-    for part in (box, constraint, *where.sets):
-        if isinstance(part, Constraint):
-            part.check_size(n)
-    if isinstance(constraint, Constraint) and len(given):
-        given = feasible(given, constraint, "start" + "s" * (len(given) > 1), 5)
-    lower, upper = (c.to(dtype).to(device).expand(n) for c in corners or _box_round(given))
-    return Region(lower, upper, given, constraint, corners is None, upper - lower)
-
-
-def _placement(
-    given: Tensor | None, device: Any, dtype: torch.dtype | None
-) -> tuple[torch.device, torch.dtype]:
-    if device is None:
-        device = "cpu" if given is None else given.device
-    device = torch.device(device)
-    if dtype is None:
-        single = given is not None and given.dtype == torch.float32
-        dtype = torch.float32 if single else widest_dtype(device)
-    if dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"dtype must be torch.float32 or torch.float64, but got {dtype!r}.")
-    return device, dtype
-
-
-def _start_box(fn: Any, box: Box | None, constraint: Any) -> tuple[Tensor, Tensor] | None:
-    source: Any = box or (fn if is_problem(fn) and hasattr(fn, "lower") else constraint)
-    if not hasattr(source, "lower") or not hasattr(source, "upper"):
-        return None
-    lower, upper = (torch.as_tensor(c, device="cpu") for c in (source.lower, source.upper))
-    return (lower, upper) if (upper - lower).isfinite().all() else None
-
-
-def _variable_count(fn: Any, corner: Tensor) -> int:
-    if is_problem(fn):
-        return int(fn.n)
-    if corner.ndim == 0:
-        raise ValueError(
-            "Bounds that are single numbers do not tell how many variables there are. Give one "
-            "per variable, as in bounds=([0.0] * n, [1.0] * n), or pass starts x0 too."
-        )
-    return len(corner)
-
-
-def _box_round(starts: Tensor) -> tuple[Tensor, Tensor]:
-    low, high = starts.aminmax(dim=0)
-    radius = float(starts.abs().max()) or 1.0
-    return (low + high) / 2 - radius, (low + high) / 2 + radius
+def region_of(problem: PosedProblem) -> Region:
+    given, corners = problem.starts, problem.start_box
+    if corners is None:
+        low, high = given.aminmax(dim=0)
+        radius = float(given.abs().max()) or 1.0
+        corners = (low + high) / 2 - radius, (low + high) / 2 + radius
+    lower, upper = (corner.to(given.dtype).to(given.device) for corner in corners)
+    guessed = problem.start_box is None
+    return Region(lower, upper, given, problem.feasible.simple, guessed, upper - lower)

@@ -5,7 +5,7 @@ import numpy as np
 from ..spread import clearance, spacing
 from .archive import FrontExtent, Points
 
-# A point that is beaten by this share of the front's range lies in another basin.
+# A point that is dominated by this share of the front's range lies in another basin.
 _OTHER_BASIN = 0.02
 # One outlier that is put right must not look like progress of the whole front.
 _MOST_MARGIN = 0.05
@@ -21,26 +21,26 @@ class Review:
         spacing: The distance between neighbors, were the front covered evenly.
         gain: The mean share of its range by which the front moved forward.
         grew: Whether the front widened, or still has too few points and got more.
-        familiar: Whether next to nothing new was found beside it.
+        nothing_new: Whether next to nothing new was found beside it.
         complete: Whether the settled points alone are enough to choose from, and leave no holes.
         moving: Whether an end is still on its way.
-        disagree: Whether descents have ended far behind one another, in any round.
-        rugged: Whether a front on which descents had settled has been beaten, in any round.
+        multimodal: Whether descents have ended far behind one another, in any round.
+        escaped: Whether a front on which descents had settled proved local, in any round.
     """
 
-    def __init__(self, points: int, size: int) -> None:
-        self._points, self._size = points, size
+    def __init__(self, points: int, size: int, surplus: bool = True) -> None:
+        self._points, self._size, self._surplus = points, size, surplus
         self.spacing, self.gain = 1 / size, np.inf
-        self.grew = self.familiar = self.complete = self.moving = False
-        self.disagree = self.rugged = False
+        self.grew = self.nothing_new = self.complete = self.moving = False
+        self.multimodal = self.escaped = False
 
-    def beaten(self, arrivals: Points, front: Points, extent: FrontExtent) -> Points:
+    def dominated(self, arrivals: Points, front: Points, extent: FrontExtent) -> Points:
         """Return the descents that ended far behind the front."""
         behind = arrivals[
             dominance_margins(extent.scaled(front), extent.scaled(arrivals)) > _OTHER_BASIN
         ]
-        self.disagree |= len(behind) > len(arrivals) / 4
-        self.disagree |= bool(behind.settled.sum() > len(arrivals) / 20)
+        self.multimodal |= len(behind) > len(arrivals) / 4
+        self.multimodal |= bool(behind.settled.sum() > len(arrivals) / 20)
         return behind
 
     def update(
@@ -50,13 +50,13 @@ class Review:
         self.spacing = spacing(scaled, self._size)
         self.gain = gain(earlier, front, extent)
         self.grew = self._has_grown(scaled, before, rounds)
-        self.familiar = not self.grew and self._is_familiar(scaled, before, rounds)
+        self.nothing_new = not self.grew and self._found_nothing_new(scaled, before, rounds)
         self.complete = self._is_complete(scaled, front.settled)
         unsettled = extent.scaled(ends[~ends.settled])
         self.moving = bool((clearance(unsettled, before) > self.spacing / 20).any())
-        if self.disagree and rounds > 1:
+        if self.multimodal and rounds > 1:
             overtaken = dominance_margins(scaled, before[earlier.settled]) > _OTHER_BASIN
-            self.rugged |= bool(overtaken.sum() > len(overtaken) / 4)
+            self.escaped |= bool(overtaken.sum() > len(overtaken) / 4)
 
     def _is_complete(self, scaled: np.ndarray, settled: np.ndarray) -> bool:
         allowed = np.full(len(scaled), self.spacing / (2 if scaled.shape[1] == 2 else 1))
@@ -67,10 +67,10 @@ class Review:
 
     def _has_grown(self, scaled: np.ndarray, before: np.ndarray, rounds: int) -> bool:
         widened = np.ptp(scaled, axis=0) > np.ptp(before, axis=0) + 0.1
-        wanted = max(2 * self._size if rounds <= _STRICT_ROUNDS else 0, self._points)
+        wanted = max(2 * self._size * (self._surplus and rounds <= _STRICT_ROUNDS), self._points)
         return bool(widened.any()) or len(before) < len(scaled) < wanted
 
-    def _is_familiar(self, scaled: np.ndarray, before: np.ndarray, rounds: int) -> bool:
+    def _found_nothing_new(self, scaled: np.ndarray, before: np.ndarray, rounds: int) -> bool:
         # A surface has ever more corners to find, and a very flat end wanders within the tolerance.
         tolerated = self._size * rounds / 25 if scaled.shape[1] > 2 else rounds - _STRICT_ROUNDS
         return bool((clearance(scaled, before) > self.spacing).sum() <= max(tolerated, 0))
@@ -83,7 +83,7 @@ def gain(before: Points, after: Points, extent: FrontExtent) -> float:
 
 
 def dominance_margins(others: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return by how much each point is beaten: the greatest mean lead of one that dominates it."""
+    """Return by how much each point is dominated: the greatest mean lead of a point that does."""
     if len(others) == 0 or len(points) == 0:
         return np.zeros(len(points))
     parts = []

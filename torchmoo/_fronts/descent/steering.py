@@ -4,46 +4,63 @@ import torch
 from torch import Tensor
 
 from ..._batch import where_true
-from ..._constraints.sets import Box, Constraint
-from ..._methods.evaluator import Evaluator, Objectives, Point
+from ..._constraints.sets import Box
+from ..._functions.oracle import Oracle
+from ..._methods.evaluator import Evaluator, Point
 from ..._precision import widest_dtype
 from ..._subproblem.steepest import Solution, solve_subproblem
 from .region import Region
 
 
-class _Mixed:
-    """The objectives of ``x = z * units``, times the matrices of the ``starts`` now evaluated.
+class SteeredEvaluator(Evaluator):
+    """Start b descends on ``mixtures[b] @ F``, in variables z that are x over the region's units.
 
-    ``penalty`` extends them beyond a set, as ``F(P(z)) + slope * distance``. The nearest feasible
-    point is then better in every objective, so the penalty is exact for any positive slope.
+    With a ``penalty`` slope the set is not enforced, and the objectives go on beyond it as
+    ``F(P(z)) + slope * distance``. The nearest feasible point is then better in every objective, so
+    the penalty is exact for any positive slope. A start that goes beyond ``max_distance``, a value
+    of ``Region.box_distance``, ends there.
     """
-
-    starts: Tensor
 
     def __init__(
         self,
-        objectives: Objectives,
+        oracle: Oracle,
+        region: Region,
         mixtures: Tensor,
-        units: Tensor,
-        penalty: Constraint | None,
-        slope: float,
+        *,
+        lr: float = 1.0,
+        penalty: float | None = None,
+        max_distance: float = torch.inf,
     ) -> None:
-        self._objectives, self._mixtures, self._units = objectives, mixtures, units
-        self._penalty, self._slope = penalty, slope
+        constraint = region.constraint
+        if isinstance(constraint, Box) and (region.units != 1).any():
+            units = region.units.cpu()
+            constraint = Box(constraint.lower / units, constraint.upper / units)
+        enforced = constraint if penalty is None else None
+        self._penalty = None if penalty is None else constraint
+        super().__init__(
+            oracle, mixtures, lr=lr, constraint=enforced, cone=None, nonlinear=oracle.constraints
+        )
+        self._mixtures, self._units, self._slope = mixtures, region.units, penalty or 0.0
+        self._region, self._max_distance = region, max_distance
 
-    def nearest(self, z: Tensor) -> Tensor:
+    def _nearest(self, z: Tensor) -> Tensor:
         return z if self._penalty is None else self._penalty.project(z)
 
-    def _mix(self, tensor: Tensor) -> Tensor:
+    def variables(self, z: Tensor) -> Tensor:
+        """Return the feasible points that the iterates stand for."""
+        return self._nearest(z) * self._units
+
+    def _mix(self, tensor: Tensor, starts: Tensor) -> Tensor:
         """Mix along the second dimension."""
-        mixtures = self._mixtures.index_select(0, self.starts)
+        mixtures = self._mixtures.index_select(0, starts)
         flat = tensor.reshape(*tensor.shape[:2], -1).to(mixtures.dtype)
         return mixtures.bmm(flat).reshape(len(tensor), -1, *tensor.shape[2:]).to(tensor.dtype)
 
-    def _penalized(self, f: Tensor, z: Tensor, nearest: Tensor) -> Tensor:
+    def _penalized(self, f: Tensor, starts: Tensor, z: Tensor, nearest: Tensor) -> Tensor:
+        f = self._mix(f, starts)
         if self._penalty is None:
-            return self._mix(f)
-        return self._mix(f) + self._slope * (z - nearest).norm(dim=-1, keepdim=True).to(f.dtype)
+            return f
+        return f + self._slope * (z - nearest).norm(dim=-1, keepdim=True).to(f.dtype)
 
     def _chained(self, gradients: Tensor, z: Tensor, nearest: Tensor, shares: Tensor) -> Tensor:
         """Carry gradients ``(B, k, n)`` at the nearest points back to ``z``."""
@@ -61,84 +78,30 @@ class _Mixed:
         gradients[outside] = ((probes[:, 1:] - probes[:, :1]) / step + push).to(gradients.dtype)
         return gradients
 
-    def values(self, x: Tensor) -> Tensor:
-        nearest = self.nearest(x)
-        return self._penalized(self._objectives.values(nearest * self._units), x, nearest)
+    def _values(self, x: Tensor, starts: Tensor) -> Tensor:
+        nearest = self._nearest(x)
+        return self._penalized(self.objectives.values(nearest * self._units), starts, x, nearest)
 
-    def jacobian(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        nearest = self.nearest(x)
-        f, jacobian = self._objectives.jacobian(nearest * self._units)
-        f = self._penalized(f, x, nearest)
-        return f, self._chained(self._mix(jacobian), x, nearest, torch.ones_like(f))
-
-    def gradient(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        nearest = self.nearest(x)
-        mixed = weights.unsqueeze(1).bmm(self._mixtures.index_select(0, self.starts)).squeeze(1)
-        f, gradient = self._objectives.gradient(nearest * self._units, mixed)
-        gradient = self._chained(gradient.unsqueeze(1), x, nearest, weights.sum(-1, keepdim=True))
-        return self._penalized(f, x, nearest), gradient.squeeze(1)
-
-    def hessians(self, x: Tensor) -> Tensor:
-        hessians = self._mix(self._objectives.hessians(x * self._units))
-        return hessians * self._units.outer(self._units)
-
-    def representable(self, x: Tensor) -> Tensor:
-        return x
-
-
-class SteeredEvaluator(Evaluator):
-    """Start b descends on ``mixtures[b] @ F``, in variables that are divided by the region's units.
-
-    With a ``penalty`` slope the constraint is charged for, and not enforced. A start that goes
-    beyond the ``max_distance``, a value of ``Region.box_distance``, ends there.
-    """
-
-    objectives: _Mixed
-
-    def __init__(
-        self,
-        objectives: Objectives,
-        region: Region,
-        mixtures: Tensor,
-        *,
-        lr: float,
-        penalty: float | None,
-        max_distance: float,
-    ) -> None:
-        constraint = region.constraint
-        if isinstance(constraint, Box) and (region.units != 1).any():
-            units = region.units.cpu()
-            constraint = Box(constraint.lower / units, constraint.upper / units)
-        enforced, charged = (constraint, None) if penalty is None else (None, constraint)
-        mixed = _Mixed(objectives, mixtures, region.units, charged, penalty or 0.0)
-        super().__init__(mixed, mixtures, lr=lr, constraint=enforced, cone=None)
-        self._region, self._horizon = region, max_distance
-
-    def variables(self, z: Tensor) -> Tensor:
-        """Return the feasible points that the iterates stand for."""
-        return self.objectives.nearest(z) * self._region.units
-
-    def values(self, x: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
-        self.objectives.starts = starts
-        return super().values(x, starts)
-
-    def _jacobian(self, x: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
-        self.objectives.starts = starts
-        f, jacobian = super()._jacobian(x, starts)
+    def _derivatives(self, x: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
+        nearest = self._nearest(x)
+        f, jacobian = self.objectives.jacobian(nearest * self._units)
+        f = self._penalized(f, starts, x, nearest)
+        jacobian = self._chained(self._mix(jacobian, starts), x, nearest, torch.ones_like(f))
         if not self._region.bounded:
-            gone = self._region.box_distance(x * self._region.units) > self._horizon
+            gone = self._region.box_distance(x * self._units) > self._max_distance
             f = f.masked_fill(gone.unsqueeze(-1), torch.nan)
         return f, jacobian
 
-    def subgradient(
-        self, x: Tensor, starts: Tensor, objectives: Tensor, scale: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        self.objectives.starts = starts
-        return super().subgradient(x, starts, objectives, scale)
+    def _gradient(self, x: Tensor, starts: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        nearest = self._nearest(x)
+        mixed = weights.unsqueeze(1).bmm(self._mixtures.index_select(0, starts)).squeeze(1)
+        f, gradient = self.objectives.gradient(nearest * self._units, mixed)
+        gradient = self._chained(gradient.unsqueeze(1), x, nearest, weights.sum(-1, keepdim=True))
+        return self._penalized(f, starts, x, nearest), gradient.squeeze(1)
 
-    def hessians(self, point: Point) -> Tensor:
-        self.objectives.starts = point.starts
-        return super().hessians(point)
+    def _hessians(self, x: Tensor, starts: Tensor) -> Tensor:
+        hessians = self._mix(self.objectives.hessians(x * self._units), starts)
+        return hessians * self._units.outer(self._units)
 
     def subproblem(
         self, point: Point, jacobian: Tensor, sigma: float, start: Tensor | None

@@ -22,6 +22,8 @@ class Iterate(Batch):
     criticality: Tensor
     weights: Tensor
     status: Tensor
+    # Whether each point meets the constraints that are functions, if there are any.
+    feasible: Tensor | None = field(default=None, kw_only=True)
     # True promises that every row can go on, which saves reading the status.
     all_stepped: bool = field(default=False, kw_only=True)
     # Until it is `completed`, the weights say nothing, nor does the criticality of rows that go on.
@@ -45,6 +47,7 @@ class Method(ABC):
 
     name: str
     cone: Cone | None
+    takes_functions = False  # whether it is for constraints that are functions
     needs_closure: str | None  # names what evaluates the objectives at trial points, if anything
 
     def __init__(self, name: str, cone: Cone | None) -> None:

@@ -1,14 +1,13 @@
 """Bring starting points into the constraint set."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
+from ..._checks import warn_user
 from ..._constraints.sets import Constraint
 
 
-def feasible(x: Tensor, constraint: Constraint | None, what: str, stacklevel: int) -> Tensor:
+def feasible(x: Tensor, constraint: Constraint | None, what: str) -> Tensor:
     """Project the rows of ``x`` that lie outside the set. The warning calls them ``what``."""
     if constraint is None:
         return x
@@ -17,9 +16,6 @@ def feasible(x: Tensor, constraint: Constraint | None, what: str, stacklevel: in
     outside = finite & ~constraint.contains(torch.where(finite, x.detach(), 0.0)).unsqueeze(-1)
     if count := int(outside.sum()):
         share = f"{count} of the {len(x)}" if len(x) > 1 else "The"
-        warnings.warn(
-            f"{share} {what} lay outside {constraint!r} and had to be projected onto it.",
-            stacklevel=stacklevel + 1,
-        )
+        warn_user(f"{share} {what} lay outside {constraint!r} and had to be projected onto it.")
         x = torch.where(outside, constraint.project(torch.where(finite, x, 0.0)), x)
     return constraint.snap(x)

@@ -13,24 +13,23 @@ from torch import Tensor
 
 from ..._batch import Batch, Memory
 from ..._constraints.cone import Cone
-from ..._constraints.nonlinear import NonlinearConstraints
+from ..._constraints.feasible_set import MOST_VARIABLES_WITH_FUNCTIONS
 from ..._constraints.sets import Box
 from ..._qp.active_set import dot, times
 from ..._status import Status
 from ..evaluator import Evaluator
 from ..iterations.base import Iterate, Method, Move
-from .restoration import MARGIN, box_of, layout_of, within
+from .restoration import MARGIN, box_of, constraints_of, layout_of, within
 
 _SUFFICIENT = 1e-4
 # The iterations that a start may go without coming closer to feasibility, or to criticality.
 _PATIENCE = 40
 _GAP_WEIGHT = 10
-_MOST_VARIABLES = 2000
 
 
 @dataclass
 class SqpStep(Batch):
-    """Points with their steps. ``levels`` are the objectives' rises, then the limits' values."""
+    """Points with their steps. ``levels`` are the objectives' rises, then the constraints."""
 
     starts: Tensor
     x: Tensor
@@ -46,48 +45,35 @@ class SqpStep(Batch):
 
 
 class Sqp(Method):
-    """The evaluator's columns are m objectives and then the limits. Its set is a box or None.
+    """The evaluator's columns are m objectives and then the constraints. Its set is a box or None.
 
     ``length`` says that the problem is already scaled, and how large its variables are.
-
-    Attributes:
-        feasible: For each start of the latest run, whether its last point met the limits.
     """
 
     needs_closure = "The SQP search"
-    feasible: Tensor
+    takes_functions = True
 
     def __init__(
-        self,
-        limits: NonlinearConstraints,
-        m: int,
-        *,
-        cone: Cone | None = None,
-        length: float | None = None,
-        trials: int = 20,
+        self, *, cone: Cone | None = None, length: float | None = None, trials: int = 20
     ) -> None:
         super().__init__("sqp", cone)
-        self._limits, self._m, self._length, self._trials = limits, m, length, trials
-        self._k = m if cone is None else len(cone.dual_generators)
+        self._length, self._trials = length, trials
 
     def _against_constraints(self) -> None:
         return None
 
     def check_size(self, variables: int) -> None:
-        if variables > _MOST_VARIABLES:
+        if variables > MOST_VARIABLES_WITH_FUNCTIONS:
             raise ValueError(
                 f"Constraints that are functions take an n × n matrix for each start, and so at "
-                f"most {_MOST_VARIABLES:,} variables, but there are {variables:,}."
+                f"most {MOST_VARIABLES_WITH_FUNCTIONS:,} variables, but there are {variables:,}."
             )
 
-    def _ordered(self, columns: Tensor) -> Tensor:
-        if self.cone is None:
-            return columns
-        return torch.cat([self.cone.apply(columns[:, : self._m], 1), columns[:, self._m :]], 1)
-
-    def _begin(self, x: Tensor, values: Tensor, jacobian: Tensor, box: Box, memory: Memory) -> None:
-        """Choose the scales of the variables and of the objectives."""
-        k, (lower, upper) = self._k, box._like(x)
+    def _begin(
+        self, x: Tensor, values: Tensor, jacobian: Tensor, k: int, box: Box, memory: Memory
+    ) -> None:
+        """Choose the scales of the variables and of the k objectives."""
+        lower, upper = box._like(x)
         memory["scale"] = torch.ones_like(values)
         if self._length is None:
             width = upper - lower
@@ -118,24 +104,26 @@ class Sqp(Method):
         tol: float,
         known: None,
     ) -> tuple[Iterate, SqpStep]:
-        k, limits, box = self._k, self._limits, box_of(evaluator)
+        constraints, box = constraints_of(evaluator), box_of(evaluator)
         point = evaluator.point(x, starts, None, memory.get("given"))
         finite = point.where_finite()
         wide = x.to(evaluator.wide).nan_to_num(0.0, 0.0, 0.0)
-        values = self._ordered(point.values).nan_to_num(0.0, 0.0, 0.0)
-        jacobian = self._ordered(point.jacobian.to(evaluator.wide))
+        values = point.values.nan_to_num(0.0, 0.0, 0.0)
+        jacobian = point.jacobian.to(evaluator.wide)
+        k = values.shape[1] - len(constraints)
         if "scale" not in memory:
-            self._begin(wide, values, jacobian, box, memory)
-            self.feasible = torch.zeros_like(finite)
+            self._begin(wide, values, jacobian, k, box, memory)
         scale = memory["scale"]
-        default = limits.resolution(jacobian[:, k:], wide.abs() + memory["radius"] / 100, x.dtype)
-        offsets = torch.cat([-memory["reference"], MARGIN * default * ~limits.equal], 1)
+        default = constraints.resolution(
+            jacobian[:, k:], wide.abs() + memory["radius"] / 100, x.dtype
+        )
+        offsets = torch.cat([-memory["reference"], MARGIN * default * ~constraints.equal], 1)
         lower, upper = corners = tuple(side.to(wide.dtype) for side in box._like(x))
         levels, jacobian = (values + offsets) * scale, jacobian * scale.unsqueeze(-1)
         jacobian = jacobian * (upper > lower)
         if "x" in memory:
             _update_metric(wide, jacobian, memory)
-        layout = layout_of(limits, k, lower, upper, x.shape[-1])
+        layout = layout_of(constraints, k, lower, upper, x.shape[-1])
         relative = levels.clone()
         relative[:, :k] -= levels[:, :k].amax(-1, keepdim=True)
         sub, rows, gaps = layout.linearize(
@@ -151,15 +139,17 @@ class Sqp(Method):
             (gaps[:, k:] / lengths).abs().nan_to_num(0.0)
         )
         if self._length is not None:
-            # A gap to an active limit costs a front at first order, and a gradient only at second.
+            # A gap to an active constraint costs a front at first order, a gradient at second.
             slack = _GAP_WEIGHT * slack
         residual = torch.cat([times(rows, sub.multipliers) / total, slack], 1)
         criticality = residual.norm(dim=-1).masked_fill(~finite, torch.nan)
 
-        excess = limits.excess(values[:, k:])
-        feasible = (excess <= torch.where(limits.given > 0, limits.given, default)).all(-1)
-        self.feasible[starts] = feasible = feasible & point.values.isfinite().all(-1)
-        exact = ((excess <= limits.given) | limits.equal).all(-1)
+        excess = constraints.excess(values[:, k:])
+        feasible = (excess <= torch.where(constraints.given > 0, constraints.given, default)).all(
+            -1
+        )
+        feasible &= point.values.isfinite().all(-1)
+        exact = ((excess <= constraints.given) | constraints.equal).all(-1)
         # A set without an interior is never entered, however long one tries.
         memory["close"] = memory["close"] + (feasible & (criticality <= tol))
         done = feasible & (criticality <= tol) & (exact | (memory["close"] > 5))
@@ -191,19 +181,24 @@ class Sqp(Method):
             feasible,
             rounding.squeeze(-1),
         )
-        return Iterate(starts, x, point.f, criticality, weights / total, status), proposal
-
-    def _merit(self, levels: Tensor, penalty: Tensor) -> Tensor:
-        excess = self._limits.excess(levels[:, self._k :])
-        return levels[:, : self._k].amax(-1) + (penalty * excess).sum(-1)
+        iterate = Iterate(
+            starts, x, point.f, criticality, weights / total, status, feasible=feasible
+        )
+        return iterate, proposal
 
     def advance(self, evaluator: Evaluator, point: SqpStep, memory: Memory, iteration: int) -> Move:
         step, box, scale = point, box_of(evaluator), memory["scale"]
-        needed = 1.5 * step.multipliers[:, self._k :].abs()
+        constraints = constraints_of(evaluator)
+        k = step.levels.shape[1] - len(constraints)
+
+        def merit_of(levels: Tensor, penalty: Tensor) -> Tensor:
+            return levels[:, :k].amax(-1) + (penalty * constraints.excess(levels[:, k:])).sum(-1)
+
+        needed = 1.5 * step.multipliers[:, k:].abs()
         penalty = needed.maximum((needed + memory["penalty"]) / 2)
         memory["penalty"] = torch.where(step.consistent.unsqueeze(-1), penalty, memory["penalty"])
-        merit = self._merit(step.levels, penalty)
-        slope = (self._merit(step.linear, penalty) - merit).clamp_max(0)
+        merit = merit_of(step.levels, penalty)
+        slope = (merit_of(step.linear, penalty) - merit).clamp_max(0)
         merit = merit + step.rounding
 
         x, size = step.x.clone(), torch.zeros_like(merit)
@@ -212,9 +207,9 @@ class Sqp(Method):
             # The second trial repeats the first with the correction.
             t = 0.3 ** max(trial - 1, 0)
             moved = box.project((step.x + t * step.direction + t * t * bend)[rows].to(x.dtype))
-            values = self._ordered(evaluator.values(moved, step.starts[rows])[1])
+            values = evaluator.values(moved, step.starts[rows])[1]
             levels = (values + step.offsets[rows]) * scale[rows]
-            passed = self._merit(levels, penalty[rows]) <= (merit + _SUFFICIENT * t * slope)[rows]
+            passed = merit_of(levels, penalty[rows]) <= (merit + _SUFFICIENT * t * slope)[rows]
             passed &= levels.isfinite().all(-1)
             if trial == 0:
                 bend = times(step.response, (levels - step.linear).nan_to_num(0.0, 0.0, 0.0))

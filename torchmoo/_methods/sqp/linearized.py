@@ -21,7 +21,7 @@ class Linearized:
     Attributes:
         step: d, ``(B, n)``.
         multipliers: One for each row, ``(B, r)``.
-        consistent: Where the linearized limits could all be met.
+        consistent: Where the linearized constraints could all be met.
     """
 
     def __init__(
@@ -83,7 +83,7 @@ class Linearized:
 
 
 class Rows(NamedTuple):
-    """Where each kind of row lies: objectives, limits, equalities negated, and bounds."""
+    """Where each kind of row lies: objectives, constraints, equalities negated, and bounds."""
 
     k: int
     p: int
@@ -97,7 +97,7 @@ class Rows(NamedTuple):
         return torch.cat([columns, -columns[:, self.k + self.equalities]], 1)
 
     def gathered(self, multipliers: Tensor) -> Tensor:
-        """Return one multiplier for each objective and limit. An equality's has either sign."""
+        """Return a multiplier for each objective and constraint. An equality's has either sign."""
         end = self.k + self.p
         negated = multipliers[:, end : end + len(self.equalities)]
         return multipliers[:, :end].index_add(1, self.k + self.equalities, -negated)

@@ -18,9 +18,16 @@ def box_of(evaluator: Evaluator) -> Box:
     return evaluator.constraint if isinstance(evaluator.constraint, Box) else _EVERYWHERE
 
 
-def layout_of(limits: NonlinearConstraints, k: int, lower: Tensor, upper: Tensor, n: int) -> Rows:
+def constraints_of(evaluator: Evaluator) -> NonlinearConstraints:
+    assert evaluator.nonlinear is not None
+    return evaluator.nonlinear
+
+
+def layout_of(
+    constraints: NonlinearConstraints, k: int, lower: Tensor, upper: Tensor, n: int
+) -> Rows:
     bounded = ((lower.isfinite() | upper.isfinite()) & (upper > lower)).expand(n)
-    return Rows(k, len(limits), where_true(limits.equal), where_true(bounded))
+    return Rows(k, len(constraints), where_true(constraints.equal), where_true(bounded))
 
 
 def within(x: Tensor, step: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -30,25 +37,23 @@ def within(x: Tensor, step: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return ((x + share * step).clamp(lower, upper) - x).nan_to_num(0.0, 0.0, 0.0)
 
 
-def restored(
-    evaluator: Evaluator, limits: NonlinearConstraints, x: Tensor, length: float, steps: int
-) -> Tensor:
+def restored(evaluator: Evaluator, x: Tensor, length: float, steps: int) -> Tensor:
     """Bring points that are nearly feasible inside, by Newton steps of least length."""
-    box, x = box_of(evaluator), x.clone()
+    constraints, box, x = constraints_of(evaluator), box_of(evaluator), x.clone()
     lower, upper = (side.to(evaluator.wide) for side in box._like(x))
-    layout, p = layout_of(limits, 0, lower, upper, x.shape[-1]), len(limits)
+    layout, p = layout_of(constraints, 0, lower, upper, x.shape[-1]), len(constraints)
     rows = torch.arange(len(x), device=x.device)
     for _ in range(steps):
         values = evaluator.values(x[rows], rows)[0][:, -p:]
-        rows = rows[~limits.met(values) & values.isfinite().all(-1)]
+        rows = rows[~constraints.met(values) & values.isfinite().all(-1)]
         if len(rows) == 0:
             break
         point, wide = evaluator.point(x[rows], rows), x[rows].to(evaluator.wide)
         jacobian = point.jacobian[:, -p:].to(wide.dtype) * (upper > lower)
         values = point.values[:, -p:].nan_to_num(0.0, 0.0, 0.0)
-        margin = MARGIN * limits.resolution(jacobian, wide.abs() + length / 100, x.dtype)
+        margin = MARGIN * constraints.resolution(jacobian, wide.abs() + length / 100, x.dtype)
         # Aiming a little past the boundary saves the last Newton steps.
-        levels = values + (margin + 0.01 * values.clamp_min(0)) * ~limits.equal
+        levels = values + (margin + 0.01 * values.clamp_min(0)) * ~constraints.equal
         metric = torch.diag_embed(torch.ones_like(wide))
         step = layout.linearize(wide, levels, jacobian, (lower, upper), metric, None)[0].step
         step = step * (length / step.norm(dim=-1, keepdim=True)).clamp_max(1)

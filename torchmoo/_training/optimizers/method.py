@@ -43,7 +43,7 @@ class MethodOptimizer(ExactOptimizer):
         tensors = [parameter for parameter in group["params"] if parameter.requires_grad]
         if tensors and group["constraint"] is not None:
             parameters = FlatParameters([tensors[i] for i in without_aliases(tensors)[0]])
-            parameters.write(feasible(parameters.read(), group["constraint"], "parameters", 6))
+            parameters.write(feasible(parameters.read(), group["constraint"], "parameters"))
 
     def _needs_closure(self) -> str | None:
         return self._without_closure.needs_closure
@@ -98,7 +98,7 @@ def _feasible_start(context: StepContext, constraint: Constraint | None) -> Tens
         distance = (constraint.project(start) - start).norm()
         if distance <= torch.finfo(narrowest).eps * start.norm():
             return start
-    x = feasible(start, constraint, "parameters", 5)
+    x = feasible(start, constraint, "parameters")
     if callable(context.objectives.source):
         context.objectives.write(x)
     return x

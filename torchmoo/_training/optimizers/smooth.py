@@ -7,7 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..._constraints.cone import Cone
 from ..._constraints.sets import Constraint
-from ..._methods.iterations import methods
+from ..._methods import named
 from ..._methods.step_rules.base import StepRule
 from ..._methods.step_rules.fixed import FixedStep
 from .method import MethodOptimizer
@@ -46,7 +46,7 @@ class SteepestDescent(MethodOptimizer):
         process_group: Any = None,
     ) -> None:
         method, without_closure = (
-            methods.steepest(step_rule=rule, cone=cone, sigma=sigma, normalize=normalize)
+            named.steepest(step_rule=rule, cone=cone, sigma=sigma, normalize=normalize)
             for rule in (step_rule, step_rule or FixedStep())
         )
         super().__init__(params, lr, method, constraint, tol, process_group, without_closure)
@@ -86,7 +86,7 @@ class ConjugateGradient(MethodOptimizer):
         tol: float = 0.0,
         process_group: Any = None,
     ) -> None:
-        method = methods.conjugate_gradient(
+        method = named.conjugate_gradient(
             variant=variant,
             step_rule=step_rule,
             cone=cone,
@@ -125,7 +125,7 @@ class BarzilaiBorwein(MethodOptimizer):
         tol: float = 0.0,
         process_group: Any = None,
     ) -> None:
-        method = methods.barzilai_borwein(
+        method = named.barzilai_borwein(
             step_rule=step_rule, cone=cone, sigma=sigma, normalize=normalize
         )
         super().__init__(params, lr, method, constraint, tol, process_group)
@@ -156,7 +156,7 @@ class LBFGS(MethodOptimizer):
         tol: float = 0.0,
         process_group: Any = None,
     ) -> None:
-        method = methods.lbfgs(
+        method = named.lbfgs(
             history_size=history_size, step_rule=step_rule, cone=cone, normalize=normalize
         )
         super().__init__(params, lr, method, constraint, tol, process_group)
@@ -186,5 +186,5 @@ class Newton(MethodOptimizer):
         tol: float = 0.0,
         process_group: Any = None,
     ) -> None:
-        method = methods.newton(step_rule=step_rule, cone=cone, normalize=normalize)
+        method = named.newton(step_rule=step_rule, cone=cone, normalize=normalize)
         super().__init__(params, lr, method, constraint, tol, process_group)

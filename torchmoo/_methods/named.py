@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 
-from ..._constraints.cone import Cone
-from ..directions.barzilai_borwein import BarzilaiBorweinDirection
-from ..directions.base import Direction
-from ..directions.conjugate import ConjugateDirection
-from ..directions.lbfgs import LBFGSDirection
-from ..directions.newton import NewtonDirection
-from ..step_rules.base import StepRule
-from ..step_rules.nonmonotone import Armijo
-from .base import Method
-from .descent import Descent
-from .screened import ScreenedDescent
-from .sumopt import Sumopt
+from .._constraints.cone import Cone
+from .directions.barzilai_borwein import BarzilaiBorweinDirection
+from .directions.base import Direction
+from .directions.conjugate import ConjugateDirection
+from .directions.lbfgs import LBFGSDirection
+from .directions.newton import NewtonDirection
+from .iterations.base import Method
+from .iterations.descent import Descent
+from .iterations.screened import ScreenedDescent
+from .iterations.sumopt import Sumopt
+from .sqp.iteration import Sqp
+from .step_rules.base import StepRule
+from .step_rules.nonmonotone import Armijo
 
 
 def steepest(
@@ -82,6 +83,10 @@ def newton(
     return Descent("newton", NewtonDirection(), rule, cone=cone, normalize=normalize)
 
 
+def sqp(*, cone: Cone | None = None) -> Sqp:
+    return Sqp(cone=cone)
+
+
 METHODS: dict[str, Callable[..., Method]] = {
     "steepest": steepest,
     "cg": conjugate_gradient,
@@ -89,4 +94,5 @@ METHODS: dict[str, Callable[..., Method]] = {
     "lbfgs": lbfgs,
     "newton": newton,
     "sumopt": Sumopt,
+    "sqp": sqp,
 }
