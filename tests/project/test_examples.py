@@ -65,7 +65,7 @@ def test_the_learnt_ridge_lowers_the_held_out_error():
 
 @pytest.mark.parametrize("flags", [[], ["--fsdp"]], ids=["replicas", "shards"])
 def test_the_distributed_example_runs_on_two_ranks(flags):
-    printed = torchrun(str(Path(multimnist.__file__).with_name("distributed.py")), *flags)
+    printed = torchrun(str(Path(multimnist.__file__).with_name("data_parallel.py")), *flags)
     losses = re.search(r"ranks: (\S+) (\S+)", printed).groups()
     assert float(losses[0]) < 0.1 and float(losses[1]) < 1 and "300 of 300" in printed
 

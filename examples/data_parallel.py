@@ -1,6 +1,6 @@
 """Data-parallel training, and the starts of `minimize` shared out over the ranks.
 
-torchrun --standalone --nproc-per-node=2 examples/distributed.py [--fsdp]
+torchrun --standalone --nproc-per-node=2 examples/data_parallel.py [--fsdp]
 """
 
 import os
