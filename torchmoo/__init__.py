@@ -12,6 +12,8 @@ _serve_old_paths()
 # Names load on first use, so that the command line answers --help without importing torch.
 _MODULES = {
     "_fronts.front": ["Front", "FrontPoint"],
+    "_fronts.surrogate.front_search": ["FrontSearch"],
+    "_fronts.variables": ["Choice", "Integer", "Real"],
     "_fronts.search": ["pareto_front"],
     "_constraints.cone": ["Cone"],
     "_constraints.functions": ["Equalities", "Inequalities"],
@@ -67,6 +69,7 @@ __all__ = [
     "Ball",
     "BarzilaiBorwein",
     "Box",
+    "Choice",
     "Cone",
     "ConjugateGradient",
     "Constraint",
@@ -75,8 +78,10 @@ __all__ = [
     "Front",
     "FrontModel",
     "FrontPoint",
+    "FrontSearch",
     "Hybrid",
     "Inequalities",
+    "Integer",
     "MaxNonmonotone",
     "Metropolis",
     "Newton",
@@ -85,6 +90,7 @@ __all__ = [
     "Progress",
     "Projection",
     "QuadraticDecrease",
+    "Real",
     "Result",
     "Simplex",
     "Status",
@@ -116,6 +122,8 @@ if TYPE_CHECKING:
     from ._constraints.sets import Ball, Box, Constraint, Projection, Simplex
     from ._fronts.front import Front, FrontPoint
     from ._fronts.search import pareto_front
+    from ._fronts.surrogate.front_search import FrontSearch
+    from ._fronts.variables import Choice, Integer, Real
     from ._learning.front_model import FrontModel
     from ._learning.learn_front import learn_front
     from ._methods.step_rules.backtracking import Trial

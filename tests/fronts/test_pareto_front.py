@@ -19,7 +19,7 @@ from front_checks import (
 )
 
 import torchmoo as moo
-from torchmoo._fronts import search as search_module
+from torchmoo._fronts import common
 from torchmoo._fronts.spread import even_subset, links
 from torchmoo._solving.memory import check_memory
 
@@ -251,7 +251,7 @@ def test_ctrl_c_keeps_the_front_so_far(find, patience):
 
 def test_the_bar_waits_unless_it_is_asked_for(capsys, monkeypatch):
     for progress, quiet, shown in [(None, 1e9, 0), (None, 0, 1), (True, 1e9, 1), (False, 0, 0)]:
-        monkeypatch.setattr(search_module, "_QUIET_SECONDS", quiet)
+        monkeypatch.setattr(common, "_QUIET_SECONDS", quiet)
         search(bowls, bounds=SQUARE, progress=progress)
         printed = capsys.readouterr()
         assert ("round" in printed.err) == shown and not printed.out

@@ -113,7 +113,7 @@ def test_a_pymoo_problem_brings_its_bounds_and_constraints():
     assert moo.minimize(problem, [[0.5, 0.0], [0.9, 0.9]]).converged.all()
     problem.vtype = int
     with pytest.raises(TypeError, match="real variables only"):
-        moo.pareto_front(problem)
+        moo.minimize(problem, [0, 0])
 
 
 def test_a_float32_module_is_run_in_float32():

@@ -157,6 +157,18 @@ def _front_flags(parser: ArgumentParser) -> None:
         metavar="COUNT",
         help="the most rounds of filling gaps (default: chosen by the search)",
     )
+    parser.add_argument(
+        "--journal",
+        type=values.path,
+        metavar="FILE",
+        help="add every result to this file, and go on from those in it; needs --max-evaluations",
+    )
+    parser.add_argument(
+        "--workers",
+        type=values.integer(1),
+        metavar="COUNT",
+        help="evaluate in so many processes at once; needs --max-evaluations",
+    )
 
 
 def _compare_flags(parser: ArgumentParser) -> None:

@@ -26,7 +26,11 @@ class Report:
     code: Exit = Exit.SUCCESS
 
     def print(self, *, as_json: bool) -> None:
-        text = json.dumps(_plain(self.facts), allow_nan=False) if as_json else "\n".join(self.lines)
+        text = (
+            json.dumps(_plain(self.facts), allow_nan=False, default=repr)
+            if as_json
+            else "\n".join(self.lines)
+        )
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding))
 

@@ -15,7 +15,7 @@ from .._constraints.feasible_set import OWN
 from .._constraints.functions import ConstraintFunction, Equalities, Inequalities
 from .._fronts.search import names_of
 from .._functions.batching import is_problem
-from .._functions.pymoo import as_problem, is_pymoo
+from .._functions.pymoo import as_problem, is_mixed, is_pymoo
 from .._precision import widest_dtype
 from .._solving.inputs import implied_method
 from .._solving.memory import check_memory
@@ -24,8 +24,6 @@ from ..problems._catalog import _BY_KEY, _key
 from .inputs import read_starts
 from .methods import check_method
 from .user_code import load_object, split_reference
-
-Bounds = tuple[Tensor, Tensor]
 
 _CHEAP_SIZE = 10**6
 
@@ -90,9 +88,9 @@ def find_function(word: str, n: int | None, m: int | None, also: Iterable[str] =
     if reference := split_reference(word):
         found = load_object(*reference)
         if not isinstance(found, type):
-            return as_problem(found)
+            return _as_problem(found)
         if hasattr(found, "has_bounds") and is_pymoo(built := found()):
-            return as_problem(built)
+            return _as_problem(built)
         if not hasattr(found, "sample"):
             raise TypeError(f"{word} is a class, but no Problem. Name an instance or a function.")
         return found(**{letter: size for letter, size in [("n", n), ("m", m)] if size is not None})
@@ -102,6 +100,10 @@ def find_function(word: str, n: int | None, m: int | None, also: Iterable[str] =
         )
         raise ValueError(f"There is no problem named {word!r}.{hint}")
     return problems.get(word, n, m)
+
+
+def _as_problem(found: Any) -> Any:
+    return found if is_mixed(found) else as_problem(found)
 
 
 def check_request(args: Namespace, starts: int | Path) -> None:
@@ -127,6 +129,8 @@ def check_sizes(label: str, found: dict[str, int], args: Namespace) -> None:
 def build_target(word: str, fn: Any, args: Namespace, starts: int | Path) -> Target:
     """Apply the flags to what ``word`` named."""
     device, dtype = _placement(args)
+    if is_mixed(fn):
+        raise TypeError(f"{word} has integer or named variables, which only 'front' takes.")
     known = is_problem(fn)
     label = word if source_file(word) else fn.name
     pairs = _bound_pairs(args.bounds or [])
@@ -140,11 +144,11 @@ def build_target(word: str, fn: Any, args: Namespace, starts: int | Path) -> Tar
     else:
         raise ValueError(f"{word} needs --bounds LOW HIGH and -n, or else --starts FILE.")
     check_memory(count, n, fn.m if known else 1, dtype, device)
-    bounds = _bounds(pairs, n) if pairs else None
+    bounds = bounds_of(args, n)
     if given is None:
         sampler = _StartBox(fn, *bounds) if bounds else fn
         given = sampler.sample(count, seed=args.seed, dtype=dtype)
-    functions = [_constraint_function(*reference) for reference in function_references(args)]
+    functions = [constraint_function(*reference) for reference in function_references(args)]
     if args.unconstrained and functions:
         raise ValueError("--unconstrained contradicts --inequalities and --equalities.")
     keywords = {
@@ -158,11 +162,15 @@ def build_target(word: str, fn: Any, args: Namespace, starts: int | Path) -> Tar
     return Target(label, fn, given, keywords)
 
 
-def load_target(args: Namespace, starts: int | Path, whole_front: bool) -> PosedTarget:
-    """Return the one target of ``solve`` or ``front``."""
+def load_function(args: Namespace, starts: int | Path) -> Any:
     check_request(args, starts)
     torch.manual_seed(args.seed)
-    target = build_target(args.problem, find_function(args.problem, args.n, args.m), args, starts)
+    return find_function(args.problem, args.n, args.m)
+
+
+def load_target(fn: Any, args: Namespace, starts: int | Path, whole_front: bool) -> PosedTarget:
+    """Return the one target of ``solve`` or ``front``."""
+    target = build_target(args.problem, fn, args, starts)
     posed = target.pose(args, args.method and check_method(args.method), whole_front)
     if args.plot and len(posed.names) < 2:
         raise ValueError(f"--plot needs at least 2 objectives, but {target.label} has 1.")
@@ -196,7 +204,10 @@ def _bound_pairs(numbers: list[float]) -> list[tuple[float, float]]:
     return pairs
 
 
-def _bounds(pairs: list[tuple[float, float]], n: int) -> Bounds:
+def bounds_of(args: Namespace, n: int | None) -> Any:
+    pairs = _bound_pairs(args.bounds or [])
+    if not pairs or not (n := n or args.n or (len(pairs) if len(pairs) > 1 else None)):
+        return None
     if len(pairs) not in (1, n):
         raise ValueError(
             f"--bounds needs one pair, or one for each of n = {n} variables, but got {len(pairs)}."
@@ -216,7 +227,7 @@ def source_files(args: Namespace) -> list[Path | None]:
     ]
 
 
-def _constraint_function(kind: type[ConstraintFunction], word: str) -> ConstraintFunction:
+def constraint_function(kind: type[ConstraintFunction], word: str) -> ConstraintFunction:
     if not (reference := split_reference(word)):
         raise ValueError(f"--{kind.__name__.lower()} takes FILE.py:NAME, but got {word!r}.")
     found = load_object(*reference)

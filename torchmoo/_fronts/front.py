@@ -1,5 +1,6 @@
 """A set of trade-offs: choose one, or keep them in a file."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from .._files import VARIABLE_NAME, atomic_write, check_names, read_npy, write_c
 from .._files.atomic import FilePath
 from .._precision import working_dtype
 from .._senses import as_senses
+from .space import Space
 from .stored import FORMAT_VERSION, MAXIMIZED, read_columns, read_npz
 
 # A shallower bulge, as a share of the objectives' ranges, is noise on a flat front.
@@ -56,6 +58,7 @@ class Front:
     maximize: tuple[bool, ...]
     violation: Tensor | None
     evaluations: int | None
+    _space = None  # of the search that found the points, if its variables have names or kinds
 
     def __init__(
         self,
@@ -167,6 +170,20 @@ class Front:
         """Return copies of ``x`` and ``f`` as arrays. Half precision becomes float32."""
         return _as_array(self.x), _as_array(self.f)
 
+    def to_dicts(self) -> list[dict[str, Any]]:
+        """Return each point's variables by name, as a ``FrontSearch`` gave them to the function.
+
+        Otherwise they are named x1, x2 and so on. In ``x``, a ``Choice`` is its option's position.
+        """
+        x = _as_array(self.x)
+        if self._space is not None:
+            return self._space.to_dicts(x)
+        return [dict(zip(_numbered("x", len(row)), row, strict=True)) for row in x.tolist()]
+
+    def _in(self, space: Space | None) -> "Front":
+        vars(self).update(_space=space)
+        return self
+
     def to_csv(self, path: FilePath) -> None:
         """Write one row per point, under a header of x1 to xn and the objectives' names."""
         write_csv(path, self._header(), np.hstack(self.to_numpy()))
@@ -184,6 +201,8 @@ class Front:
             extras["violation"] = _as_array(self.violation)
         if self.evaluations is not None:
             extras["evaluations"] = self.evaluations
+        if self._space is not None:
+            extras["space"] = json.dumps(self._space.description())
         with atomic_write(path) as temporary, temporary.open("wb") as file:
             np.savez(
                 file,
@@ -217,7 +236,8 @@ class Front:
         else:
             fields = read_npz(path) if suffix == ".npz" else read_columns(path, objectives)
         try:
-            front = cls(**fields)
+            space = fields.pop("space", None)
+            front = cls(**fields)._in(space and Space.described(json.loads(str(space))))
         except (TypeError, ValueError) as error:
             raise ValueError(f"{path}: {error}") from None
         if objectives is None:
@@ -235,7 +255,7 @@ class Front:
             maximize=[self.maximize[column] for column in columns],
             violation=None if self.violation is None else self.violation[rows],
             evaluations=self.evaluations,
-        )
+        )._in(self._space)
 
     def _marked(self, form: str) -> list[str]:
         pairs = zip(self.names, self.maximize, strict=True)

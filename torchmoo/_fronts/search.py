@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
-from .._checks import check_choice, check_integer
+from .._checks import check_integer
 from .._constraints.feasible_set import OWN
-from .._solving.inputs import check_callback, implied_method
-from .._solving.posing import PosedProblem, pose
+from .._functions.pymoo import is_mixed
+from .._solving.inputs import check_callback
+from .._solving.posing import PosedProblem, pose_with
 from .._solving.salvage import feasible_so_far
+from .common import as_seed, progress_bar
 from .descent.driver import search_by_descent
 from .front import Front
-
-_QUIET_SECONDS = 2.0
+from .surrogate.driver import search_by_surrogate, suits
+from .surrogate.mixed import search_mixed
 
 
 def pareto_front(
@@ -45,6 +46,11 @@ def pareto_front(
     The search descends from random starts. Then, in rounds of one batch each, it pushes the ends
     out and fills the gaps, until a round finds nothing new. Where descents disagree or meet kinks,
     evolutionary generations run between them. Units and loose bounds do not matter.
+
+    A budget that is too small for descent is spent as ``FrontSearch`` would spend it. That is one
+    below 5,500 for a torch function, or 5,500 + 500 n for one that needs finite differences. It
+    takes finite bounds, at most 100 variables, no equalities and no options for the local solver.
+    A pymoo problem with integer or mixed variables always goes to ``FrontSearch``.
 
     Args:
         fn: A problem, or a function as for ``minimize``, with at least two objectives. A function
@@ -100,22 +106,22 @@ def pareto_front(
         >>> len(front), front.knee().x.round(decimals=1).tolist()
         (21, [0.5, 0.5])
     """
-    problem = pose(
-        fn,
-        whole_front=True,
-        method=implied_method(method, options),
-        bounds=bounds,
-        x0=x0,
-        constraint=constraint,
-        maximize=maximize,
-        names=names,
-        batched=batched,
-        jacobian=jacobian,
-        max_evaluations=max_evaluations,
-        device=device,
-        dtype=dtype,
-    )
     options |= {"smooth": smooth, "method": method, "max_rounds": max_rounds}
+    options |= {
+        "bounds": bounds,
+        "x0": x0,
+        "constraint": constraint,
+        "maximize": maximize,
+        "names": names,
+        "batched": batched,
+        "jacobian": jacobian,
+        "max_evaluations": max_evaluations,
+        "device": device,
+        "dtype": dtype,
+    }
+    if is_mixed(fn):
+        return search_mixed(fn, points, seed, callback, progress, **options)
+    problem, options = pose_with(fn, options)
     try:
         return find_front(problem, points, seed, callback, progress, **options)
     except KeyboardInterrupt as error:
@@ -138,6 +144,9 @@ def find_front(
     if (m := problem.oracle.m) < 2:
         raise ValueError(f"A front needs at least 2 objectives, but fn has {m}. Use minimize.")
     names_of(problem)
+    if suits(problem, options):
+        with progress_bar(progress, desc="front", unit="point", total=problem.oracle.budget) as bar:
+            return search_by_surrogate(problem, points, as_seed(seed), callback, bar)
     random = np.random.default_rng(as_seed(seed))
     with progress_bar(progress, desc="front", unit="round") as bar:
         return search_by_descent(problem, points, random, callback, bar, **options)
@@ -147,15 +156,3 @@ def names_of(problem: PosedProblem) -> tuple[str, ...]:
     """Return the objectives' names. What a ``Front`` would refuse after the work is refused now."""
     none = problem.starts[:0]
     return Front(none, none.new_zeros(0, problem.oracle.m), problem.oracle.names).names
-
-
-def as_seed(seed: int | None) -> int:
-    return (
-        int(torch.randint(2**62, (), device="cpu")) if seed is None else check_integer("seed", seed)
-    )
-
-
-def progress_bar(progress: bool | None, **options: Any) -> Any:
-    check_choice("progress", progress, [None, True, False])
-    delay = _QUIET_SECONDS if progress is None else 0
-    return tqdm(disable=progress is False, delay=delay, miniters=0, **options)

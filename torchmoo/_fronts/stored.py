@@ -55,7 +55,7 @@ def read_npz(path: FilePath) -> dict[str, Any]:
             version = int(archive["format_version"])
             if version <= FORMAT_VERSION:
                 keys = ["x", "f", "interrupted", *["maximize"] * (version >= 2)]
-                keys += [key for key in ("violation", "evaluations") if key in archive]
+                keys += [key for key in ("violation", "evaluations", "space") if key in archive]
                 fields = {key: archive[key] for key in keys} | {"names": archive["names"].tolist()}
         except (LookupError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
             raise ValueError(

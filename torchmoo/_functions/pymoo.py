@@ -11,9 +11,8 @@ from .._constraints.sets import Box
 from ..problems._base import Problem
 
 CONTINUOUS_ONLY = (
-    "torchmoo follows gradients, so it takes real variables only, and no integer, binary or "
-    "categorical ones. Solve once for each value of such a variable, or use a solver for mixed "
-    "variables, such as pymoo's."
+    "This follows gradients, so it takes an array of real variables only. For integer, categorical "
+    "or named ones, use FrontSearch, or give pareto_front a pymoo problem."
 )
 
 
@@ -34,8 +33,9 @@ class PymooProblem:
 
     def __init__(self, problem: Any) -> None:
         self.name = type(problem).__name__
-        _check_variables(problem, self.name)
-        self._problem, self.n, self.m = problem, int(problem.n_var), int(problem.n_obj)
+        if is_mixed(problem) or problem.n_var < 1:
+            raise TypeError(f"{self.name} has no array of real variables. {CONTINUOUS_ONLY}")
+        self.original, self.n, self.m = problem, int(problem.n_var), int(problem.n_obj)
         sides = zip((problem.xl, problem.xu), (-np.inf, np.inf), strict=True)
         box = Box(*(np.full(self.n, far if side is None else side, float) for side, far in sides))
         self.lower, self.upper = box.lower, box.upper
@@ -50,7 +50,7 @@ class PymooProblem:
         self.looped = getattr(problem, "elementwise", False) and runner.startswith("Looped")
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
-        out = self._problem.evaluate(x, return_as_dictionary=True)
+        out = self.original.evaluate(x, return_as_dictionary=True)
         return np.hstack([out[key] for key in "FGH" if out.get(key) is not None])
 
     def sample(self, count: int, **options: Any) -> Tensor:
@@ -70,11 +70,8 @@ def as_problem(fn: Any) -> Any:
     return PymooProblem(fn) if is_pymoo(fn) else fn
 
 
-def _check_variables(problem: Any, name: str) -> None:
-    variables = getattr(problem, "vars", None) or {}
-    types = [getattr(variable, "vtype", object) for variable in variables.values()]
-    for kind in [getattr(problem, "vtype", None), *types]:
-        if kind is not None and np.dtype(kind).kind != "f":
-            raise TypeError(f"{name} has variables of type {np.dtype(kind)}. {CONTINUOUS_ONLY}")
-    if variables or problem.n_var < 1:
-        raise TypeError(f"{name} must take its variables as an array, and state n_var, xl and xu.")
+def is_mixed(fn: Any) -> bool:
+    """Tell a pymoo problem whose variables are named, or are not all real."""
+    if not is_pymoo(fn):
+        return False
+    return bool(getattr(fn, "vars", None)) or np.dtype(getattr(fn, "vtype", None)).kind != "f"

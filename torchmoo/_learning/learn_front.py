@@ -9,8 +9,9 @@ import torch
 
 from .._checks import check_integer, warn_user
 from .._constraints.sets import Box
+from .._fronts.common import as_seed, progress_bar
 from .._fronts.front import Front
-from .._fronts.search import as_seed, find_front, progress_bar
+from .._fronts.search import find_front
 from .._precision import without_autocast
 from .._solving.inputs import asks_to_stop, check_callback
 from .._solving.posing import PosedProblem, pose_with

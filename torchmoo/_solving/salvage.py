@@ -28,6 +28,14 @@ def budget_too_small(budget: int | None) -> ValueError:
     )
 
 
+def warn_of_budget(budget: int | None) -> None:
+    warn_user(
+        f"The search stopped at max_evaluations={budget}. These are the best points so far, and "
+        "they may not have converged.",
+        RuntimeWarning,
+    )
+
+
 def warn_if_unverified(unverified: bool) -> None:
     if unverified:
         warn_user(

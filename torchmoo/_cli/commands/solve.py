@@ -17,14 +17,14 @@ from ..._status import Status
 from ..methods import fitting_method, method_keywords
 from ..outputs import check_outputs, draw_fronts, keeping_the_work, open_log, written
 from ..report import Exit, Report, counted, table
-from ..target import PosedTarget, load_target, source_files
+from ..target import PosedTarget, load_function, load_target, source_files
 
 _MEASURES = ("criticality", "iterations", "function_evaluations", "gradient_evaluations")
 
 
 def run(args: Namespace) -> Report:
     check_outputs(args, [args.starts, *source_files(args)])
-    target = load_target(args, args.starts, whole_front=False)
+    target = load_target(load_function(args, args.starts), args, args.starts, whole_front=False)
     method = fitting_method(args.method, target.problem, args.normalize)
     keeping = keeping_the_work(args.out, lambda path, so_far: _save(path, so_far, target))
     with keeping, open_log(args.logdir) as logger:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._constraints.polyhedron import Polyhedron
 from ..._constraints.sets import Projection
-from .archive import Points, usable
+from ..archive import Points, usable
 from .local import LocalSolver
 from .proposals import FAINT_WEIGHT
 from .scales import absorb

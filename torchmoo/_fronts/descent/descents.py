@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from ..._status import Status
+from ..archive import LEAST_TRADE_OFF, Points, usable
 from ..spread import even_subset
 from . import proposals
-from .archive import LEAST_TRADE_OFF, Points, usable
 from .local import LocalSolver
 from .proposals import FAINT_WEIGHT, Starts
 from .review import dominance_margins

@@ -13,12 +13,11 @@ from ..._precision import without_autocast
 from ..._solving.inputs import asks_to_stop
 from ..._solving.memory import check_memory
 from ..._solving.posing import PosedProblem
-from ..._solving.salvage import attach, budget_too_small, warn_if_unverified
+from ..._solving.salvage import warn_if_unverified
 from ..front import Front
-from .archive import Points
 from .breeding import breed
 from .local import LocalSolver
-from .outcome import best_so_far, shortcomings
+from .outcome import best_so_far, front_of, salvaged, shortcomings
 from .region import region_of
 from .resuming import resume
 from .rounds import run_round
@@ -49,12 +48,6 @@ def search_by_descent(
     batch, n = max(SURPLUS * search_size(points), len(given)), given.shape[1]
     check_memory(batch, n, oracle.width(n), given.dtype, given.device)
 
-    def front_of(best: Points, interrupted: bool = False) -> Front:
-        f = oracle.signed(best.f)
-        violation = None if oracle.constraints is None else best.x.new_tensor(best.excess)
-        facts: dict[str, Any] = {"maximize": oracle.maximize, "evaluations": oracle.evaluations}
-        return Front(best.x, f, oracle.names, interrupted, violation=violation, **facts)
-
     def stopped_early(state: SearchState) -> bool:
         with suppress(OutOfEvaluations):
             resume(state, solver)
@@ -62,7 +55,7 @@ def search_by_descent(
                 run_round(state, solver)
                 oracle.keep_record(True)  # The archive has the best of the round.
                 bar.update()
-                if callback is not None and asks_to_stop(callback(front_of(state.best()))):
+                if callback is not None and asks_to_stop(callback(front_of(oracle, state.best()))):
                     return not state.finished
                 if state.finished:
                     break
@@ -87,21 +80,9 @@ def search_by_descent(
                 if (complaint := oracle.verify(best.x, best.f)) is None:
                     break
             except BaseException as error:
-                best = best_so_far(state, solver, box, points)
-                warn_if_unverified(oracle.unverified and len(best) > 0)
-                if isinstance(error, OutOfEvaluations):
-                    if (best.violation == 0).any():
-                        warn_user(
-                            f"The search stopped at max_evaluations={oracle.budget}. These are the "
-                            "best points so far, and they may not have converged.",
-                            RuntimeWarning,
-                        )
-                        return front_of(best, interrupted=True)
-                    error = budget_too_small(oracle.budget)
-                if len(best):
-                    attach(error, front_of(best, interrupted=True), bool(best.violation.any()))
-                raise error from error.__cause__
+                warn_if_unverified(oracle.unverified)
+                return salvaged(error, oracle, best_so_far(state, solver, box, points))
             warn_user(complaint)
     for text in [] if interrupted else shortcomings(state, best, oracle.constraints is not None):
         warn_user(text, RuntimeWarning)
-    return front_of(best, interrupted)
+    return front_of(oracle, best, interrupted)

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..archive import FrontExtent, Points, usable
 from ..spread import farthest_first
-from .archive import FrontExtent, Points, usable
 from .region import Region
 
 _NICHES = 100

@@ -18,7 +18,7 @@ from ..._solving.inputs import build_method, default_method
 from ..._solving.posing import PosedProblem
 from ..._solving.run import run
 from ..._status import Status
-from .archive import Points
+from ..archive import Points
 from .proposals import Starts
 from .region import Region
 from .state import SearchState

@@ -2,14 +2,18 @@
 
 import numpy as np
 
+from ..._functions.counting import OutOfEvaluations
+from ..._functions.oracle import Oracle
+from ..._solving.salvage import attach, budget_too_small, warn_of_budget
 from ..._status import Status
-from .archive import FrontExtent, Points, usable
-from .choice import choose
+from ..archive import FrontExtent, Points, usable
+from ..choice import choose
+from ..front import Front
 from .local import LocalSolver
 from .region import Region
 from .state import SearchState
 
-_LEAST_INFEASIBLE = 10
+LEAST_INFEASIBLE = 10
 
 
 def best_so_far(state: SearchState | None, solver: LocalSolver, box: Region, count: int) -> Points:
@@ -22,10 +26,34 @@ def best_so_far(state: SearchState | None, solver: LocalSolver, box: Region, cou
         points = state.archive + points[state.is_near(points.x)]
     if len(feasible := usable(points)) == 0:
         points = usable(points, feasible=False)
-        return points[np.unique(points.violation, return_index=True)[1][:_LEAST_INFEASIBLE]]
+        return points[np.unique(points.violation, return_index=True)[1][:LEAST_INFEASIBLE]]
     extent = FrontExtent.of_starts(feasible.values, 1.0) if state is None else state.extent
     extent = extent.fitted(feasible[extent.nondominated(feasible)], extent.length)
     return choose(feasible[extent.efficient(feasible)], extent, count)
+
+
+def front_of(oracle: Oracle, best: Points, interrupted: bool = False) -> Front:
+    return Front(
+        best.x,
+        oracle.signed(best.f),
+        oracle.names,
+        interrupted,
+        maximize=oracle.maximize,
+        violation=None if oracle.constraints is None else best.x.new_tensor(best.excess),
+        evaluations=oracle.evaluations,
+    )
+
+
+def salvaged(error: BaseException, oracle: Oracle, best: Points) -> Front:
+    """Return the best points at the end of the budget. Any other error is raised with them."""
+    if isinstance(error, OutOfEvaluations):
+        if (best.violation == 0).any():
+            warn_of_budget(oracle.budget)
+            return front_of(oracle, best, interrupted=True)
+        error = budget_too_small(oracle.budget)
+    if len(best):
+        attach(error, front_of(oracle, best, interrupted=True), bool(best.violation.any()))
+    raise error from error.__cause__
 
 
 def shortcomings(state: SearchState, best: Points, constrained: bool) -> list[str]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._functions.oracle import Oracle
-from .archive import FrontExtent, Points
+from ..archive import FrontExtent, Points
 from .region import Region
 
 _PROBES = 15

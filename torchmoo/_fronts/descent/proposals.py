@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..archive import FrontExtent, Points
 from ..spread import clearance, farthest_first, links
-from .archive import FrontExtent, Points
 from .region import Region
 
 # The total weight that frees a descent from a weakly critical point, and hardly moves any other.

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
+from ..archive import usable
 from ..spread import even_subset, links, spacing
 from . import proposals
-from .archive import usable
 from .descents import EXTREME_TRADE_OFFS
 from .local import LocalSolver
 from .proposals import Starts

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..archive import FrontExtent, Points
 from ..spread import clearance, spacing
-from .archive import FrontExtent, Points
 
 # A point that is dominated by this share of the front's range lies in another basin.
 _OTHER_BASIN = 0.02

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..._status import Status
+from ..archive import usable
 from ..spread import even_subset
 from . import probes
-from .archive import usable
 from .breeding import breed, generations
 from .descents import EXTREME_TRADE_OFFS, descend, polish, sample
 from .local import LocalSolver

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..archive import FrontExtent, Points, usable
 from . import probes
-from .archive import FrontExtent, Points, usable
 from .local import LocalSolver
 from .state import SearchState
 

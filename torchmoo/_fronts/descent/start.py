@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from ..._constraints.sets import Box
+from ..archive import FrontExtent, Points, usable
 from . import probes
-from .archive import FrontExtent, Points, usable
 from .evolution import Population
 from .local import LocalSolver
 from .region import Region

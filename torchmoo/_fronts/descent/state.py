@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
-from .archive import FrontExtent, Points
-from .choice import choose
+from ..archive import FrontExtent, Points
+from ..choice import choose
 from .evolution import Population
 from .region import Region
 from .review import Review

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from ..spread import even_subset
 from .archive import FrontExtent, Points
+from .spread import even_subset
 
 _RAYS = 2048
 _REFERENCE = 1.1
@@ -16,12 +16,26 @@ _MOST_REFINED = 400
 
 def choose(front: Points, extent: FrontExtent, count: int) -> Points:
     """Return evenly spread points, in order. On a surface each is the best of its surroundings."""
+    front = front[_spread(front, extent, count)]
+    return front[np.lexsort(front.f.cpu().numpy().T[::-1])]
+
+
+def evenly_chosen(f: np.ndarray, count: int) -> np.ndarray:
+    """The same as positions, for nondominated values that come without an extent."""
+    rows = np.arange(len(f))
+    if count < len(f):
+        values, none = torch.from_numpy(f), np.zeros(len(f))
+        front = Points(values, values, f, f, none, none, none)
+        rows = _spread(front, FrontExtent.of_starts(f, 1.0).fitted(front, 1.0), count)
+    return rows[np.lexsort(f[rows].T[::-1])]
+
+
+def _spread(front: Points, extent: FrontExtent, count: int) -> np.ndarray:
     places = extent.unfolded(front)
     chosen = even_subset(places, count)
     if places.shape[1] > 2 and 1 < count < len(front) and count <= _MOST_REFINED:
-        chosen = _refined(extent.scaled(front), places, chosen)
-    front = front[chosen]
-    return front[np.lexsort(front.f.cpu().numpy().T[::-1])]
+        return _refined(extent.scaled(front), places, chosen)
+    return chosen
 
 
 def _refined(scaled: np.ndarray, places: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._status import Status
-from ...metrics import nondominated
+from .._status import Status
+from ..metrics import nondominated
 
 # A point must gain at least this share of what it loses. One that does not is weakly efficient
 # for all that the local solver can tell.

@@ -1,0 +1,1 @@
+"""The front search for costly functions: ask and tell, guided by a surrogate model."""

@@ -1,0 +1,219 @@
+"""The search for a front that a user asks for points, and tells their values."""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from torch import Tensor
+
+from ..._checks import check_integer, check_number, warn_user
+from ..._files.atomic import FilePath
+from ..._solving.inputs import asks_to_stop, check_callback
+from ..._solving.salvage import attach
+from ..common import as_seed, progress_bar
+from ..front import Front
+from . import running
+from .outputs import is_sequence, plain, rows_of
+from .problems import PointEvaluation, as_space
+from .records import Records
+from .sampler import MOST_EVALUATIONS, Sampler, check_evaluations
+
+
+class FrontSearch:
+    """Find the best front that a number of evaluations can buy, without gradients.
+
+    It suits a function that is costly, such as a simulation or a training run, or that has integer
+    or categorical variables. Gaussian processes model the results so far, and the next points are
+    those that promise the most hypervolume. Either call ``run``, or ``ask`` for points and ``tell``
+    their values. It takes up to 100 variables and 100,000 evaluations.
+
+    Args:
+        space: A dict from names to ``Real``, ``Integer`` and ``Choice``, whose points are dicts. Or
+            ``bounds`` as for ``pareto_front``, whose points are float64 tensors. A problem, ours or
+            pymoo's, stands for its variables.
+        seed: The same seed and the same results, in the same order, give the same points.
+        journal: A file to which every result is added as it arrives. If it exists, the search goes
+            on from its results.
+        maximize: The objectives to maximize, as in ``minimize``.
+        names: The objectives' names. By default the keys of the first dict of values.
+
+    Raises:
+        ValueError: If the journal is of another space. The message names the difference.
+        RuntimeError: If another search is writing to the journal.
+
+    Example:
+        >>> import torchmoo as moo
+        >>> search = moo.FrontSearch({"size": moo.Integer(1, 4), "fast": moo.Choice([False, True])})
+        >>> front = search.run(lambda p: [p["size"], 1 / p["size"] - p["fast"]], evaluations=8)
+        >>> front.to_dicts()[-1]
+        {'size': 4, 'fast': True}
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        *,
+        seed: int | None = None,
+        journal: FilePath | None = None,
+        maximize: Any = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self._space = as_space(space)
+        self._sampler = Sampler(self._space, as_seed(seed))
+        self._records = Records(self._space, self._sampler, maximize, names, journal)
+
+    @property
+    def evaluations(self) -> int:
+        """How many results there are, with the failed ones and those from the journal."""
+        return self._sampler.told
+
+    @property
+    def pending(self) -> list[dict[str, Any]] | Tensor:
+        """The points that were asked for and have not been told."""
+        return self._space.to_points(self._sampler.pending)
+
+    def ask(self, count: int = 1) -> Any:
+        """Return new points: a list of dicts, or a tensor ``(count, n)``.
+
+        None is known or pending, so there are fewer only if the space has no more.
+        """
+        count = check_integer("count", count, at_least=1)
+        check_evaluations(self.evaluations + count)
+        return self._space.to_points(self._sampler.ask(count))
+
+    def tell(self, points: Any, values: Any, constraints: Any = None) -> None:
+        """Add results, in any order, for any points of the space. If one is refused, all are.
+
+        Args:
+            points: Points in the form that ``ask`` gives, or a single one.
+            values: For each point its objectives, as a list, a dict by name or a single number. A
+                dict of columns serves too. NaN or None says that the evaluation failed.
+            constraints: For each point some values in the same form, which are met where they are
+                at most zero. Give them with all results or with none.
+        """
+        points = plain(points)
+        single = not is_sequence(points) or (
+            len(points) > 0
+            and not isinstance(first := plain(points[0]), Mapping)
+            and not is_sequence(first)
+        )
+        if single:
+            points, values, constraints = [points], [values], [constraints]
+        x = self._space.to_numbers(points)
+        values = rows_of(values, len(x), "values")
+        constraints = (
+            [None] * len(x) if constraints is None else rows_of(constraints, len(x), "constraints")
+        )
+        self._records.add(list(zip(x, values, constraints, [None] * len(x), strict=True)))
+
+    def run(
+        self,
+        fn: Any,
+        evaluations: int | None = None,
+        *,
+        seconds: float | None = None,
+        executor: Executor | None = None,
+        workers: int | None = None,
+        constraints: Callable[[Any], Any] | Sequence[str] | None = None,
+        callback: Callable[[Front], Any] | None = None,
+        progress: bool | None = None,
+    ) -> Front:
+        """Call ``fn(point)`` on one point after another, and return the front.
+
+        A point at which ``fn`` raises counts as failed, and a warning at the end says how many
+        did. But if ``fn`` raises at its first 30 points, that error passes through. After Ctrl-C
+        the front so far is returned, with ``interrupted`` set.
+
+        Args:
+            fn: Returns a point's objectives, as for ``tell``. A problem brings its constraints.
+            evaluations: How many results there are to be in all, with the earlier ones.
+            seconds: No evaluation is started after this time. Those that run are waited for.
+            executor: Any ``concurrent.futures.Executor``. A new point goes to it as soon as any
+                result comes back.
+            workers: How many points to keep running. By default the size of a standard pool or a
+                Dask cluster, and for other executors the number of cores.
+            constraints: A function of the point that returns values to keep at or below zero, or
+                the keys under which ``fn`` returns such values in its dict.
+            callback: Called with the ``Front`` after every result. Returning ``True`` ends the run.
+            progress: Whether to show a bar on stderr. By default it appears after two seconds.
+        """
+        if evaluations is None and seconds is None:
+            raise TypeError("Say when to stop, with evaluations=, seconds= or both.")
+        if not (callable(fn) or hasattr(fn, "evaluate")):
+            raise TypeError(f"fn must be a function of one point, but got {fn!r}.")
+        if executor is not None and not isinstance(executor, Executor):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor, but got {executor!r}. For a Dask "
+                "client, pass client.get_executor()."
+            )
+        if evaluations is not None:
+            check_evaluations(evaluations := check_integer("evaluations", evaluations))
+        time_left = math.inf if seconds is None else check_number("seconds", seconds, at_least=0)
+        workers = running.workers_of(executor) if workers is None else workers
+        workers = check_integer("workers", workers, at_least=1)
+        check_callback(callback, "Front")
+        constraints = [constraints] if isinstance(constraints, str) else constraints
+        evaluate = fn if isinstance(fn, PointEvaluation) else PointEvaluation(fn, constraints)
+        stopped = False
+
+        def goes_on() -> bool:
+            nonlocal stopped
+            bar.update(self.evaluations - bar.n)
+            if callback is not None and len(front := self._records.front()):
+                stopped |= asks_to_stop(callback(front))
+            return not stopped
+
+        counts = {"total": evaluations, "initial": self.evaluations}
+        with progress_bar(progress, desc="front", unit="point", **counts) as bar, self:
+            self._records.claim()
+            limits = (
+                MOST_EVALUATIONS if evaluations is None else evaluations,
+                time.monotonic() + time_left,
+            )
+            try:
+                running.run(self._records, evaluate, *limits, executor, workers, goes_on)
+            except BaseException as error:
+                if not len(so_far := self._records.front(interrupted=True)):
+                    raise
+                if isinstance(error, KeyboardInterrupt):
+                    return so_far
+                attach(error, so_far)
+                raise
+        return self._checked(self._records.front(interrupted=stopped))
+
+    def front(self, points: int | None = None) -> Front:
+        """Return the feasible results that no other dominates, or so many evenly spread ones.
+
+        ``Front.to_dicts`` gives their variables by name. If no result is feasible, the front is
+        empty, with a warning. ``history`` then shows which came closest.
+        """
+        count = None if points is None else check_integer("points", points, at_least=1)
+        return self._checked(self._records.front(count))
+
+    def history(self) -> Front:
+        """Return every result that did not fail, in order, with its ``violation``."""
+        return self._records.history()
+
+    def _checked(self, front: Front) -> Front:
+        if not len(front) and self.evaluations:
+            warn_user(
+                f"None of the {self.evaluations} results is feasible and finite, so the front is "
+                "empty. The violations are in search.history().",
+                RuntimeWarning,
+            )
+        return front
+
+    def close(self) -> None:
+        """Let another search use the journal. ``run`` and ``with`` do this as they end."""
+        self._records.close()
+
+    def __enter__(self) -> "FrontSearch":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __getstate__(self) -> None:
+        raise TypeError("A FrontSearch is not pickled. Give it a journal, from which it goes on.")
