@@ -14,6 +14,7 @@ import portfolio
 import pytest
 import sparse_fit
 import torch
+import tune_net
 from support import flat, torchrun
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -102,3 +103,15 @@ def test_trainer(tmp_path):
     assert losses["department"] < 0.3 and losses["mood"] < 0.3 and losses["price"] < 3000
     weights = EventAccumulator(str(tmp_path)).Reload()
     assert weights.Scalars("weight/price")[-1].value < weights.Scalars("weight/mood")[-1].value / 10
+
+
+def test_the_tuned_nets_trade_error_for_size_and_the_journal_spares_their_training(
+    tmp_path, monkeypatch
+):
+    arguments = ["--evaluations", "20", "--journal", str(tmp_path / "tuning.jsonl")]
+    front = tune_net.main([*arguments, "--plot", str(tmp_path / "nets.png")]).front()
+    best = front.to_dicts()[0]
+    assert front.f[0].tolist() == pytest.approx([*map(float, tune_net.train(best).values())])
+    assert len(front) > 1 and front.f[0, 0] < 0.7 and (front.f[:, 1].diff() < 0).all()
+    monkeypatch.setattr(tune_net, "train", lambda point: pytest.fail("trained again"))
+    assert tune_net.main(arguments).front().f.equal(front.f)

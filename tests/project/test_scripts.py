@@ -3,6 +3,7 @@
 import math
 
 import bench_accuracy
+import bench_budgets
 import bench_learning
 import bench_soap
 import bench_speed
@@ -118,3 +119,13 @@ def test_the_soap_benchmark(quick, capsys):
     results = bench_soap.main(quick)
     assert results["`SOAP`"]["state"] > results["AdamW"]["state"] > results["Muon"]["state"]
     assert "Peak memory" in capsys.readouterr().out
+
+
+def test_the_budget_benchmark_and_its_resumption(quick, tmp_path, capsys):
+    first = bench_budgets.main(quick)
+    assert first["MixedZdt"]["FrontSearch"][0, -1] > first["MixedZdt"]["random"][0, -1]
+    assert "| 60 | 1 held out |" in capsys.readouterr().out
+    assert (tmp_path / "budgets.png").stat().st_size > 10_000
+    written = {path: path.stat().st_mtime_ns for path in (tmp_path / "budgets").iterdir()}
+    bench_budgets.main(quick)
+    assert {path: path.stat().st_mtime_ns for path in written} == written

@@ -1,0 +1,1 @@
+"""Fronts at equal evaluations: the problems, and the peers."""
