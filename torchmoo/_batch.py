@@ -47,6 +47,15 @@ class Batch:
                 fields[name] = value.index_copy(0, positions, getattr(other, name))
         return type(self)(**fields)
 
+    def unless(self: B, replaced: Tensor, other: B) -> B:
+        """Return a copy with the rows of ``other`` where the vector ``replaced`` is true."""
+        fields = dict(vars(self))
+        for name, value in fields.items():
+            if isinstance(value, Tensor):
+                rows = replaced if value.ndim == 1 else replaced.view(-1, *[1] * (value.ndim - 1))
+                fields[name] = torch.where(rows, getattr(other, name), value)
+        return type(self)(**fields)
+
 
 def take(fields: Memory, positions: Tensor | Rows) -> Memory:
     """Keep the rows at these ascending positions in every tensor."""

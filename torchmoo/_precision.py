@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._reads import holds
+
 _WITHOUT_EIGH = {"mps"}
 _NO_CONTEXT = nullcontext()
 
@@ -104,7 +106,7 @@ def balancing_scale(rows: Tensor) -> Tensor | None:
     peaks = rows.detach().abs().amax(-1)
     largest = peaks.amax(-1, keepdim=True)
     limit = torch.finfo(rows.dtype).max ** 0.25
-    if not ((peaks > limit) | ((peaks < 1 / limit) & (peaks > 0))).any():
+    if holds(~((peaks > limit) | ((peaks < 1 / limit) & (peaks > 0)))):
         return None
     smallest = torch.where(peaks > 0, peaks, largest).amin(-1, keepdim=True)
     middle = (largest.sqrt() * smallest.sqrt()).maximum(largest / limit**1.8)

@@ -15,8 +15,9 @@ PACKAGE = Path(moo.__file__).parent
 DOCS = Path(__file__).parents[2] / "docs"
 # From the bottom up. A part may import itself and the layers below its own.
 LAYERS = [
-    {"_checks", "_status", "_precision", "_batch", "_quiet", "_moved", "__version__"}
-    | {"_torch_private"},
+    {"_checks", "_status", "_batch", "_quiet", "_moved", "__version__", "_torch_private"},
+    {"_reads"},
+    {"_precision"},
     {"_qp", "_files", "_senses"},
     {"_constraints"},
     {"_subproblem"},

@@ -1,21 +1,26 @@
 """The objectives as an iteration sees them: ordered by a cone, scaled, constrained and counted."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._batch import Batch, cast, plain, where_true
+from .._batch import Batch, Memory, cast, plain, where_true
 from .._constraints.cone import Cone
 from .._constraints.nonlinear import NonlinearConstraints
 from .._constraints.sets import Constraint
 from .._precision import widest_dtype, without_autocast
 from .._qp.active_set import times
+from .._reads import holds, is_trusting, with_one_read
 from .._status import Status
 from .._subproblem.steepest import Solution, solve_subproblem
 from .tally import Tally
+
+R = TypeVar("R")
+Derivatives = tuple[Tensor, Tensor]  # the values and the Jacobians, as the objectives gave them
 
 
 class Objectives(Protocol):
@@ -110,6 +115,21 @@ class Evaluator:
         """Return the status ``STEPPED`` for each start, shared in the same way."""
         return self._constant(Status.STEPPED, starts.shape, torch.int64)
 
+    def with_one_read(
+        self, work: Callable[[], tuple[R, Sequence[Tensor]]], memory: Memory
+    ) -> tuple[R, list[Tensor]]:
+        """Like the function of this name, for work that may solve for directions and remember."""
+        if self._device.type == "cpu":
+            return with_one_read(work, self._device)
+        remembered, counted = dict(memory), self.direction_evaluations.copy()
+
+        def undo() -> None:
+            memory.clear()
+            memory.update(remembered)
+            self.direction_evaluations = counted
+
+        return with_one_read(work, self._device, undo)
+
     def ordered(self, tensor: Tensor, dim: int) -> Tensor:
         """Turn the objectives along ``dim`` into the cone's generators."""
         if self.cone is None:
@@ -142,12 +162,12 @@ class Evaluator:
     def _hessians(self, x: Tensor, starts: Tensor) -> Tensor:
         return self.objectives.hessians(x)
 
-    def along(self, x: Tensor, direction: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the points and compared values at sizes ``(k, 1, 1)``, without counting them."""
+    def along(self, x: Tensor, direction: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the points and both ``values`` at k sizes ``(k, B, 1)``, without counting them."""
         x = self.shifted(x, direction, sizes)
-        f = self.objectives.values(x.flatten(0, 1))
+        f = self.objectives.values(x.flatten(0, 1)).reshape(*x.shape[:2], -1)
         self._objective_count = f.shape[-1]
-        return x, self.ordered(cast(f, self.wide), -1).reshape(*x.shape[:2], -1)
+        return x, f, self.ordered(cast(f, self.wide), -1)
 
     def count_trials(self, starts: Tensor, last: Tensor) -> None:
         """Count the trials ``along`` each ray up to this one, as if they had come one by one."""
@@ -161,19 +181,29 @@ class Evaluator:
         return f, self.ordered(cast(f, self.wide), -1)
 
     def point(
-        self, x: Tensor, starts: Tensor, scale: Tensor | None = None, previous: Tensor | None = None
+        self,
+        x: Tensor,
+        starts: Tensor,
+        scale: Tensor | None = None,
+        previous: Tensor | None = None,
+        derivatives: Derivatives | None = None,
     ) -> Point:
         """Evaluate and differentiate. ``previous`` holds the points that a search came from."""
-        f, jacobian = self._jacobian(x, starts)
+        f, jacobian = derivatives or self.differentiate(x, starts)
         finite = None
         # A sum is the cheapest test. One that overflows by itself only costs the closer look.
-        if not math.isfinite((f.sum() + jacobian.sum()).item()):
+        total = f.sum() + jacobian.sum()
+        if is_trusting():
+            holds(total.isfinite())
+            jacobian = jacobian.nan_to_num(0.0, 0.0, 0.0)
+        elif not math.isfinite(total.item()):
             finite = _finite(f) & _finite(jacobian)
             # A root's gradient is infinite at the very edge of its domain, and fine just inside.
             rows = where_true(_finite(f) & ~finite)
             inside = self.just_inside(x[rows], None if previous is None else previous[rows])
             if inside is not None:
-                jacobian = jacobian.index_copy(0, rows, self._jacobian(inside, starts[rows])[1])
+                nearby = self.differentiate(inside, starts[rows])[1]
+                jacobian = jacobian.index_copy(0, rows, nearby)
                 finite = _finite(f) & _finite(jacobian)
             jacobian = jacobian.masked_fill(~finite[:, None, None], 0)
         values, jacobian = self.ordered(cast(f, self.wide), -1), self.ordered(jacobian, -2)
@@ -181,7 +211,7 @@ class Evaluator:
             return Point(starts, x, f, values, jacobian, self.ones(values), finite)
         return Point(starts, x, f, values, scaled_rows(jacobian, scale), scale, finite)
 
-    def _jacobian(self, x: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
+    def differentiate(self, x: Tensor, starts: Tensor) -> Derivatives:
         f, jacobian = self._derivatives(x, starts)
         self.function_evaluations.add(starts, f.shape[-1])
         self.gradient_evaluations.add(starts, f.shape[-1])

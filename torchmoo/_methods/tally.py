@@ -1,5 +1,7 @@
 """A count for each start, added up when it is read and not at each of its many increments."""
 
+from copy import copy
+
 import torch
 from torch import Tensor
 
@@ -20,6 +22,11 @@ class Tally:
         self._waiting_rows += starts.shape[0]
         if self._waiting_rows > _MOST_WAITING_ROWS or len(self._waiting) > _MOST_WAITING:
             self.total()
+
+    def copy(self) -> "Tally":
+        twin = copy(self)
+        twin._waiting = list(self._waiting)
+        return twin
 
     def total(self) -> Tensor:
         total = self._total

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._batch import where_true
+from .._reads import holds, is_trusting, positions_and_check
 from .active_set import LEAST_PIVOT, PIVOTING_ROUNDS
 
 # With this few variables in all, solving the finished problems again costs less than dropping them.
@@ -17,12 +18,14 @@ _FEW_ENTRIES = 600
 # From this size and this many entries on, factoring only the free variables pays.
 _LEAST_PACKED, _LEAST_PACKED_ENTRIES = 24, 50_000
 _PIECE_ENTRIES = 2**17
+# Up to this many variables, a problem nearly always settles in as many rounds.
+_MOST_TRUSTED = 4
 
 
 def pivot_on_signs(
     matrix: Tensor, target: Tensor, start: Tensor | None, solves: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Return the minimizers ``(B, m)``, and where they were found: not on singular faces or cycles.
+) -> tuple[Tensor, Tensor | None]:
+    """Return the minimizers ``(B, m)``, and the rows that met a singular face or a cycle, if any.
 
     The matrix has a diagonal of about one, and ``target`` is ``(B, m, 1)``. The other arguments are
     those of ``active_set.solve``.
@@ -34,15 +37,19 @@ def pivot_on_signs(
     eps = torch.finfo(matrix.dtype).eps
     rows: Tensor | None = None
     solution = solved = None
+    trusting = is_trusting() and held.shape[1] <= _MOST_TRUSTED and solves is None
     for number in range(PIVOTING_ROUNDS):
         point, pivots, failure = _on_faces(matrix, rows, target, held)
         size = point.abs().sum(1, True)
         following = point.addcmul(size, held, value=-2 * eps / _huge(eps)).le_(0.0)
-        settled = torch.equal(following, held)
+        # Solving a settled problem again changes nothing, and spares a device's host a read.
+        settled = held.is_cpu and torch.equal(following, held)
         last = settled or number == PIVOTING_ROUNDS - 1
         # A singular face may be left by chance, so it is given up only in every third round.
         strict = number % 3 == (0 if start is None else 2)
-        if not (last or strict or solves is not None or held.numel() > _FEW_ENTRIES):
+        drops = held.is_cpu and held.numel() > _FEW_ENTRIES
+        looks = last or strict or drops or solves is not None
+        if not (number == held.shape[1] - 1 if trusting else looks):
             held = following
             continue
         point = point.masked_fill_(held.bool(), 0.0).squeeze(-1)
@@ -50,19 +57,23 @@ def pivot_on_signs(
         if not settled:
             changed = (following != held).any((1, 2))
             good = regular > changed
+        if trusting and holds(good):
+            return point, None
         if rows is None or solution is None or solved is None:
             solution, solved = point, good
         else:
             solution.index_copy_(0, rows, point)
             solved.index_copy_(0, rows, good)
-        if last or (going := where_true(changed & regular if strict else changed)).shape[0] == 0:
+        masks = [] if last else [changed & regular if strict else changed]
+        positions, finished = positions_and_check(masks, [solved])
+        if last or (going := positions[0]).shape[0] == 0:
             break
         rows = going if rows is None else rows.index_select(0, going)
         if solves is not None:
             solves.index_add_(0, rows, torch.ones_like(rows))
         target, held = target.index_select(0, going), following.index_select(0, going)
     assert solution is not None and solved is not None
-    return solution, solved
+    return solution, None if finished() else where_true(~solved)
 
 
 def is_large(batch: int, size: int) -> bool:

@@ -6,6 +6,7 @@ from torch import Tensor
 from .active_set import Face, Program, descend, dot, solve
 from .guess import guess
 from .sign_pivoting import is_large, pivot_on_signs
+from .triangle import on_triangle
 from .untracked import untracked
 
 
@@ -15,7 +16,7 @@ def equilibrate(gramian: Tensor, linear: Tensor | None = None, overwrite: bool =
     The weights are the program's variables times its ``normal``.
     """
     squares = (gramian.detach() if gramian.requires_grad else gramian).diagonal(dim1=-2, dim2=-1)
-    unit = squares.masked_fill(squares <= 0.0, torch.inf).amin(-1, keepdim=True)
+    unit = torch.threshold(squares, 0.0, torch.inf).amin(-1, keepdim=True)
     unit = unit.nan_to_num(posinf=1.0)
     if linear is not None:
         # The shortest gradient no longer sets the scale: the best vertex does, or the gain from
@@ -57,6 +58,8 @@ def simplex_qp(
         return torch.ones_like(gramian[:, 0])
     if size == 2:
         return _on_segment(gramian, linear)
+    if size == 3 and linear is not None:
+        return on_triangle(gramian, linear)
     weights = _on_simplex(gramian, linear, start, sigma, solves, overwrite)
     return weights / weights.sum(-1, keepdim=True)
 
@@ -80,9 +83,8 @@ def _on_simplex(
     # A problem's count of solves must not depend on the size of its batch.
     guessing = solves is None and is_large(*program.normal.shape)
     first = guess(matrix, program.normal, start) if guessing else start
-    solution, solved = pivot_on_signs(matrix, normal, first, solves)
-    if not solved.all():
-        rows = (~solved).nonzero().squeeze(-1)
+    solution, rows = pivot_on_signs(matrix, normal, first, solves)
+    if rows is not None:
         if overwrite:
             rest = program.take(rows)
             rest.matrix.addcmul_(normal[rows], normal[rows].mT, value=-1)

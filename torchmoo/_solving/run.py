@@ -57,7 +57,7 @@ def run(
                 latest = endings.joined(at_iteration(iterate, iteration))
                 if watcher(iteration, latest, sizes):
                     iterate = _ended(iterate, Status.STOPPED)
-            going = None if iterate.all_stepped else _going(iterate.status)
+            going = _going(iterate.status, iterate.going)
             if going is not None:
                 endings.add(iterate, iteration)
                 if going.count == 0:
@@ -86,12 +86,12 @@ def run(
     return endings.joined()
 
 
-def _going(status: Tensor) -> Rows | None:
+def _going(status: Tensor, known: Rows | None = None) -> Rows | None:
     """Return the rows that go on, or ``None`` if all do."""
-    going = Rows(where_true(status.logical_not()))  # STEPPED is zero
+    going = known or Rows(where_true(status.logical_not()))  # STEPPED is zero
     return None if going.count == status.shape[0] else going
 
 
 def _ended(iterate: Iterate, status: Status) -> Iterate:
     ended = iterate.status.masked_fill(iterate.status == Status.STEPPED, status)
-    return replace(iterate, status=ended, all_stepped=False)
+    return replace(iterate, status=ended, going=None)

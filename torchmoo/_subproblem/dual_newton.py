@@ -5,9 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._batch import where_true
 from .._precision import working_dtype
 from .._qp.active_set import dot, times
 from .._qp.simplex_qp import correction, face_step, simplex_qp
+from .._reads import holds
 from .dual import Dual, Point
 from .dual_search import search
 
@@ -16,7 +18,7 @@ _IDLE_ROUNDS = 3
 _PATIENCE = 15
 _SMOOTHINGS = 8
 _SLOWER = 30
-_SMALL_GAP = 1e-7
+_SMALL_GAP, _CLOSED_GAP = 1e-7, 1e-9
 
 
 class Outcome(NamedTuple):
@@ -33,18 +35,16 @@ class Outcome(NamedTuple):
 
 def maximize(dual: Dual, x: Tensor, start: Tensor | None, sigma: float) -> Outcome:
     """Maximize the duals at the points ``x``, whose dtype says how well those are known."""
-    point, count = _ascend(dual, _first_weights(dual, start, sigma), sigma, _SMOOTHINGS)
+    point, count = _ascend(dual, _first_weights(dual, start), sigma, _SMOOTHINGS)
     rough = (point.gap > -max(sigma, _SMALL_GAP) * point.value).squeeze(-1)
-    if dual.exact_from_afar and not rough.any():
+    rows = where_true(rough)
+    if dual.exact_from_afar and len(rows) == 0:
         return Outcome(point, count, (point.value.abs() < torch.inf).squeeze(-1))
-    _refine(dual, point, rough.nonzero().squeeze(-1))
+    _refine(dual, point, rows)
     return _retry_huge_steps(dual, x, Outcome(point, count, _certified(dual, x, point, sigma)))
 
 
-def _first_weights(dual: Dual, start: Tensor | None, sigma: float) -> Tensor:
-    best = dual.blocks[0].best_weights() if len(dual.blocks) == 1 and sigma == 0 else None
-    if best is not None:
-        return best
+def _first_weights(dual: Dual, start: Tensor | None) -> Tensor:
     if start is None:
         return simplex_qp(dual.free_curvature())
     start = start.to(dual.blocks[0].rows.dtype)
@@ -65,9 +65,9 @@ def _retry_huge_steps(dual: Dual, x: Tensor, outcome: Outcome) -> Outcome:
     blind = (slowdown > 10) & (size > 0)
     if dual.exact_from_afar:
         blind = blind & (point.gap > _SMALL_GAP * point.value.abs())
-    rows = blind.squeeze(-1).nonzero().squeeze(-1)
-    if len(rows) == 0:
+    if holds(~blind):
         return outcome
+    rows = where_true(blind.squeeze(-1))
     old, slow = point.take(rows), dual.take(rows).slowed(slowdown[rows])
     new, evaluations = _ascend(slow, simplex_qp(slow.free_curvature()), 0.0, _SMOOTHINGS)
     better = ~(old.value + old.gap <= new.level + new.gap + new.penalty / slowdown[rows])
@@ -82,8 +82,6 @@ def _retry_huge_steps(dual: Dual, x: Tensor, outcome: Outcome) -> Outcome:
 def _ascend(dual: Dual, start: Tensor, sigma: float, smoothings: int) -> tuple[Point, Tensor]:
     best = point = dual.at(start)
     count = torch.ones(start.shape[0], dtype=torch.int64, device=start.device)
-    if point.solved(sigma).all():
-        return point, count
     rows = torch.arange(len(start), device=start.device)
     idle, least_gap = torch.zeros_like(start[:, :1]), torch.full_like(start[:, :1], torch.inf)
     remaining, size = dual, start.shape[-1]
@@ -106,9 +104,11 @@ def _ascend(dual: Dual, start: Tensor, sigma: float, smoothings: int) -> tuple[P
             count.index_add_(0, rows, evaluations + 1)
         linear = -point.slopes - times(point.curvature, point.weights)
         target = simplex_qp(point.curvature, linear, point.weights)
-        moved, evaluations = search(remaining, point, remaining.at(target), sigma)
+        moved, evaluations = search(remaining, point, target, sigma)
         gained = (moved.value > point.value + 64 * point.fuzz) | (moved.gap.abs() < least_gap / 2)
         idle, least_gap = torch.where(gained, 0, idle + 1), least_gap.minimum(moved.gap.abs())
+        # More rounds are for the ridges of a large gap, and cannot close one that rounding leaves.
+        idle = idle.masked_fill(~gained & (moved.gap <= -_CLOSED_GAP * moved.value), torch.inf)
         point = moved
         if len(rows) == len(start):
             best = point

@@ -14,12 +14,16 @@ def _rise(point: Point, move: Tensor) -> Tensor:
     return dot(move, point.slopes - point.level)
 
 
-def search(dual: Dual, low: Point, high: Point, sigma: float) -> tuple[Point, Tensor]:
-    """Return the Newton point ``high`` or, where it overshoots, the top of the segment to it."""
-    move = high.weights - low.weights
+def search(dual: Dual, low: Point, target: Tensor, sigma: float) -> tuple[Point, Tensor]:
+    """Return the Newton point ``target`` or, where it overshoots, the top of the segment to it."""
+    count = torch.ones_like(target[:, 0], dtype=torch.int64)
+    target = _without_residue(target, low.weights)
+    best = dual.blocks[0].best_between(low.weights, target) if len(dual.blocks) == 1 else None
+    if best is not None:
+        return dual.at(_without_residue(best, low.weights)), count
+    high, move = dual.at(target), target - low.weights
     first_rise = _rise(low, move)
     floor = low.value - dot(low.weights, low.noise)
-    count = torch.ones_like(move[:, 0], dtype=torch.int64)
     rise = _rise(high, move) + dot(move.abs(), high.noise)
     done = (rise >= 0) | ((rise >= -_FLAT_ENOUGH * first_rise) & (high.value >= floor))
     result = high
@@ -46,6 +50,12 @@ def search(dual: Dual, low: Point, high: Point, sigma: float) -> tuple[Point, Te
         result.put(rows, low)
         count[rows] += 1
     return result, count
+
+
+def _without_residue(weights: Tensor, before: Tensor) -> Tensor:
+    """Zero what rounding has left of a weight, which would shrink for many rounds in vain."""
+    move = (weights - before).abs().amax(-1, keepdim=True)
+    return weights * (weights > 64 * torch.finfo(weights.dtype).eps * move)
 
 
 def _split(low: Point, high: Point, move: Tensor, *, newton: bool) -> tuple[Tensor, Tensor]:

@@ -11,10 +11,9 @@ from .._constraints.polyhedron import Polyhedron
 from .._constraints.sets import Ball, Box, Constraint, Simplex
 from .._precision import eigh, length
 from .._qp.active_set import dot, times
+from .box_kinks import MOST_VARIABLES, top_of_segment
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
-# Visiting all the kinks of a box takes work that grows with the square of its dimension.
-_MOST_VISITED = 16
 
 
 class Response(NamedTuple):
@@ -63,8 +62,8 @@ class Block(ABC):
     @abstractmethod
     def respond(self, step: Tensor) -> Response: ...
 
-    def best_weights(self) -> Tensor | None:
-        """Return the weights that maximize this block's dual up to rounding, if a formula does."""
+    def best_between(self, first: Tensor, second: Tensor) -> Tensor | None:
+        """Return the best weights on a segment for this block's dual, if a formula gives them."""
         return None
 
     def _gramian(self, rows: Tensor) -> Tensor:
@@ -93,29 +92,15 @@ class _InBox(Block):
             direction = step.clamp(self.lower, self.upper)
         return Response(direction, torch.bmm(moving, self.rows.mT))
 
-    def best_weights(self) -> Tensor | None:
-        """For two objectives, the dual's slope is linear between the kinks where a bound is met."""
-        if self.rows.shape[1] != 2 or self.rows.shape[2] > _MOST_VISITED:
+    def best_between(self, first: Tensor, second: Tensor) -> Tensor | None:
+        if self.rows.shape[2] > MOST_VARIABLES:
             return None
-        steps = self.rows * -self.rate.unsqueeze(1)
-        lower, upper = self.lower.unsqueeze(1), self.upper.unsqueeze(1)
-        # Each weight gets its own numerator, since 1 - w would round a tiny weight away.
-        other = steps.flip(1)
-        apart = steps - other
-        kinks = torch.cat([(lower - other) / apart, (upper - other) / apart], -1)
-        ends = torch.eye(2, dtype=steps.dtype, device=steps.device).expand(steps.shape[0], 2, 2)
-        kinks = torch.cat([ends, kinks.nan_to_num_(0.5).clamp_(0, 1)], -1)
-        directions = torch.bmm(steps.mT, kinks).clamp_(lower.mT, upper.mT)
-        # Row i tells how fast the dual rises with weight i. Its last kink with a rise is one end
-        # of the piece that holds the top, and without any the top is where that weight is zero.
-        rises = torch.bmm(self.rows - self.rows.flip(1), directions)
-        odds = (kinks / kinks.flip(1)).masked_fill_(rises < 0, -1)
-        best, last = odds.max(-1, keepdim=True)
-        last = torch.where(best < 0, last.flip(1), last)
-        shares = rises.gather(-1, last).abs_().flip(1).clamp_min_(torch.finfo(steps.dtype).tiny)
-        shares = shares / shares.sum(1, keepdim=True)
-        weights = torch.bmm(kinks.gather(-1, last.mT.expand(-1, 2, -1)), shares).squeeze(-1)
-        return (weights / weights.sum(-1, keepdim=True)).nan_to_num_(0.5)
+        ends = torch.stack([first, second], 1)
+        steps = torch.bmm(ends, self.rows).mul_(-self.rate.unsqueeze(1))
+        # Near the top, the rounding in the weights' sums would outweigh the move.
+        move = first - second
+        apart = times(self.rows, move.addcmul(move.sum(-1, keepdim=True), first, value=-1))
+        return times(ends, top_of_segment(steps, apart, self.lower, self.upper)[0])
 
 
 class _InBall(Block):

@@ -9,12 +9,14 @@ from torch import Tensor
 from .._batch import cast, plain, where_true
 from .._checks import check_choice, check_number
 from .._constraints.cone import Cone
-from .._constraints.sets import Constraint
+from .._constraints.sets import Box, Constraint
 from .._precision import balancing_scale, widest_dtype, with_gradient_of, without_autocast
 from .._qp.active_set import dot, times
 from .._qp.min_norm import SOLVERS, check_finite, checked_matrices
 from .._qp.qpth import qpth_weights
 from .._qp.simplex_qp import correction, face_step, simplex_qp
+from .._reads import holds
+from .box_kinks import MOST_VARIABLES, top_of_segment
 from .dual import Dual
 from .dual_newton import differentiable_point, maximize
 
@@ -243,7 +245,7 @@ def _unconstrained(
     # A Gramian squares the condition number, so descent is checked on the Jacobian itself. NaN
     # from an overflow and zero from an underflow fail this test too.
     sound = gains > (1 - max(sigma / 2, 1e-3)) * dot(weights, gains)
-    if sound.all():
+    if holds(sound):
         return combined * factor, weights, gains * factor
     scale = None if in_range else balancing_scale(rows)
     if scale is not None:
@@ -276,20 +278,40 @@ def _constrained(
     sigma: float,
     start: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor | None, Tensor, Tensor]:
-    frozen = isinstance(lr, Tensor) or lr == 0
-    rate = rows.new_ones(rows.shape[0], 1) * lr
-    scale = balancing_scale(rows)
+    tracked = torch.is_grad_enabled() and any(
+        isinstance(part, Tensor) and part.requires_grad for part in (rows, x, lr)
+    )
+    frozen, sigma = isinstance(lr, Tensor) or lr == 0, 0.0 if tracked else sigma
+    pair = rows.shape[1] == 2 and rows.shape[2] <= MOST_VARIABLES and sigma == 0 and not frozen
+    slowdown: Tensor | float = 1.0
+    if pair and isinstance(constraint, Box):
+        wide, both = cast(plain(x), rows.dtype), plain(rows)
+        room = (side - wide for side in constraint._like(x))
+        weights, direction = top_of_segment(both * -lr, torch.sub(*both.unbind(1)), *room)
+        count = torch.ones(rows.shape[0], dtype=torch.int64, device=rows.device)
+        certified, slopes = count.bool(), None
+    else:
+        with torch.no_grad():
+            dual, scaled = _dual(plain(rows), plain(x), constraint, lr, frozen)
+            point, count, certified, slowdown = maximize(dual, x, start, sigma)
+        direction, weights, slopes = (
+            point.direction,
+            point.weights,
+            None if scaled else point.slopes,
+        )
+    if not tracked:
+        return direction, weights, slopes, count, certified
+    dual = _dual(rows, x, constraint, lr, frozen)[0].slowed(slowdown)
+    traced = differentiable_point(dual, weights)
+    direction = with_gradient_of(traced.direction, direction)
+    return direction, traced.weights, None, count, certified
+
+
+def _dual(
+    rows: Tensor, x: Tensor, constraint: Constraint, lr: float | Tensor, frozen: bool
+) -> tuple[Dual, bool]:
+    """Also tell whether the rows had to be scaled into range."""
+    rate, scale = rows.new_ones(rows.shape[0], 1) * lr, balancing_scale(rows)
     if scale is not None:
         rows, rate = rows / scale.unsqueeze(-1), rate * scale
-    tracked = None
-    if torch.is_grad_enabled() and (rows.requires_grad or x.requires_grad or rate.requires_grad):
-        tracked, sigma = Dual.build(rows, x, constraint, rate, frozen), 0.0
-    dual = Dual.build(plain(rows), plain(x), constraint, plain(rate), frozen)
-    with torch.no_grad():
-        point, count, certified, slowdown = maximize(dual, x, start, sigma)
-    if tracked is None:
-        slopes = point.slopes if scale is None else None
-        return point.direction, point.weights, slopes, count, certified
-    traced = differentiable_point(tracked.slowed(slowdown), point.weights)
-    direction = with_gradient_of(traced.direction, point.direction)
-    return direction, traced.weights, None, count, certified
+    return Dual.build(rows, x, constraint, rate, frozen), scale is not None

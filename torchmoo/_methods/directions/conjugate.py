@@ -147,29 +147,34 @@ class ConjugateDirection(SecantDirection):
             descent = self.variant.descent or 1 - 1 / (2 * self.t)
         self.descent = check_number("descent", descent, above=0, below=1)
 
-    def _conjugate(self, terms: _Terms) -> tuple[Tensor, Tensor]:
-        """Return the direction, and whether it has sufficient descent."""
+    def _conjugate(self, terms: _Terms) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the direction, its slopes, and whether it has sufficient descent."""
         point = terms.point
         beta = self.variant.coefficient(terms).to(point.x.dtype)
         direction = point.direction.addcmul(beta.unsqueeze(-1), terms.before.direction)
-        return direction, _slope(point.jacobian, direction) <= self.descent * terms.steepest
+        slopes = slopes_along(point.jacobian, direction)
+        return direction, slopes, slopes.amax(-1) <= self.descent * terms.steepest
+
+    def descending(self, evaluator: Evaluator, point: Solved, memory: Memory) -> Line:
+        return self.propose(evaluator, point, memory)  # which restarts by itself
 
     def propose(self, evaluator: Evaluator, point: Solved, memory: Memory) -> Line:
-        direction = point.direction
+        direction, slopes = point.direction, point.slopes
         lipschitz = torch.full_like(point.criticality, self.lipschitz)
         if "direction.x" in memory:
             names = ("direction.last", "direction.slope", "direction.steepest_slope")
             before = _Before(memory["direction.jacobian"], *(memory[name] for name in names))
             terms = _Terms(self, evaluator, before, point)
-            conjugate, descends = self._conjugate(terms)
+            conjugate, along, descends = self._conjugate(terms)
             direction = torch.where(descends.unsqueeze(-1), conjugate, direction)
+            slopes = torch.where(descends.unsqueeze(-1), along, slopes)
             if self.variant.search == "Armijo":  # equation (14)
                 move = point.x - memory["direction.x"]
                 estimate = terms.gain.abs() / evaluator.squared_length(move).sqrt()
                 estimate = estimate.clamp_max(self.max_lipschitz)
                 lipschitz = memory["direction.lipschitz"].fmax(estimate)
 
-        line = line_along(point, direction)
+        line = line_along(point, direction, slopes)
         slope = line.slopes.amax(-1)
         line.natural = self.variant.search == "Armijo"
         if line.natural:
@@ -187,7 +192,7 @@ class ConjugateDirection(SecantDirection):
         terms = _Terms(self, evaluator, now.take(rows), trial)
         # At a critical point the next direction is rounding noise, and is not needed.
         noise = torch.finfo(trial.x.dtype).eps ** 0.5 * point.criticality[rows]
-        return self._conjugate(terms)[1] | (terms.steepest >= 0) | (trial.criticality <= noise)
+        return self._conjugate(terms)[2] | (terms.steepest >= 0) | (trial.criticality <= noise)
 
     def remember(self, point: Point, line: Line, memory: Memory) -> None:
         assert isinstance(point, Solved)

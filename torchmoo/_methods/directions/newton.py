@@ -15,13 +15,13 @@ from .base import Direction, line_along
 MAX_VARIABLES = 2000
 _CHUNK_ENTRIES = 2**23  # of Hessians held at once
 _DUAL_ROUNDS = 60
-_RELATIVE_GAP = 1e-10
+_RELATIVE_GAP, _ROUNDING_GAP = 1e-10, 1e-7
 
 
 class NewtonDirection(Direction):
     """Minimizes the largest of the objectives' quadratic models, through the dual."""
 
-    takes_constraints = False
+    takes_constraints, evaluates = False, True
 
     def check_size(self, variables: int) -> None:
         if variables > MAX_VARIABLES:
@@ -59,6 +59,8 @@ def _positive_definite(hessians: Tensor, point: Point) -> Tensor:
     flat = hessians.flatten(0, 1)
     lowered = flat - torch.diag_embed(floor.unsqueeze(-1).expand(flat.shape[:2]))
     rows = where_true(torch.linalg.cholesky_ex(lowered).info != 0)
+    if len(rows) == 0:
+        return hessians
     values, vectors = eigh(flat[rows])
     values = values.abs().maximum(floor[rows].unsqueeze(-1))
     return flat.index_copy(0, rows, (vectors * values.unsqueeze(-2)) @ vectors.mT).view_as(hessians)
@@ -111,7 +113,8 @@ def _minimize_largest_model(gradients: Tensor, hessians: Tensor, weights: Tensor
         # Close to the solution the dual value no longer shows progress, but the gap does.
         level = trial.value >= dual.value * (1 + 1e-13)
         improved = (trial.value > dual.value) | (level & lower)
-        better = where_true(improved)
-        dual = dual.put(better, trial.take(better))
+        dual = dual.unless(improved, trial)
         share = torch.where(improved, (4 * share).clamp_max(1), share / 4)
+        # Shorter steps cannot close a gap that rounding leaves.
+        share = share * (improved | (lowest - dual.value > -_ROUNDING_GAP * dual.value))
     return direction

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._batch import Batch, Memory
+from ..._batch import Batch, Memory, Rows
 from ..._constraints.cone import Cone
 from ..._constraints.sets import Constraint
 from ..evaluator import Evaluator
@@ -24,8 +24,8 @@ class Iterate(Batch):
     status: Tensor
     # Whether each point meets the constraints that are functions, if there are any.
     feasible: Tensor | None = field(default=None, kw_only=True)
-    # True promises that every row can go on, which saves reading the status.
-    all_stepped: bool = field(default=False, kw_only=True)
+    # The rows that can go on, if they are known already, which saves reading the status.
+    going: Rows | None = field(default=None, kw_only=True)
     # Until it is `completed`, the weights say nothing, nor does the criticality of rows that go on.
     rough: bool = field(default=False, kw_only=True)
 

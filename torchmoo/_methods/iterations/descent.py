@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._batch import Batch, Memory, join, plain, take, where_true
+from ..._batch import Batch, Memory, Rows, join, plain, take, where_true
 from ..._checks import check_number
 from ..._constraints.cone import Cone
 from ..._status import Status
 from ..directions.base import Direction, steepest_line
-from ..evaluator import Evaluator, Point, Solved, rescaled, scaled_rows
+from ..evaluator import Derivatives, Evaluator, Point, Solved, rescaled, scaled_rows
 from ..normalization import check_normalize, objective_scale
 from ..step_rules.base import Line, Step, StepRule, check_step_rule
 from ..step_rules.wolfe import Wolfe
@@ -68,28 +68,40 @@ class Descent(Method):
         tol: float,
         known: list[Point] | None,
     ) -> tuple[Iterate, Batch]:
-        point = self._evaluated(evaluator, x, starts, memory, known)
-        if not isinstance(point, Solved) or self.normalize == "norm":
-            point = evaluator.solve(point, self.sigma, memory.get("weights"))
-        if self.sigma > 0 and evaluator.constraint is not None:
-            # Under a constraint an inexact direction can be shorter than the exact one.
-            doubtful = where_true(point.criticality <= tol)
-            if len(doubtful) > 0:
-                point = point.put(doubtful, evaluator.solve(point.take(doubtful)))
-        memory["weights"] = plain(point.weights)
-        return judged(point, tol), point
+        derivatives = None if known else evaluator.differentiate(x, starts)
 
-    def _evaluated(
+        def judge() -> tuple[tuple[Iterate, Batch], list[Tensor]]:
+            point = self._point(evaluator, x, starts, memory, known, derivatives)
+            if not isinstance(point, Solved) or self.normalize == "norm":
+                point = evaluator.solve(point, self.sigma, memory.get("weights"))
+            if self.sigma > 0 and evaluator.constraint is not None:
+                # Under a constraint an inexact direction can be shorter than the exact one.
+                doubtful = where_true(point.criticality <= tol)
+                if len(doubtful) > 0:
+                    point = point.put(doubtful, evaluator.solve(point.take(doubtful)))
+            memory["weights"] = plain(point.weights)
+            iterate = judged(point, tol)
+            return (iterate, point), [iterate.status.logical_not()]
+
+        (iterate, point), (going,) = evaluator.with_one_read(judge, memory)
+        iterate.going = Rows(going)
+        return iterate, point
+
+    def _point(
         self,
         evaluator: Evaluator,
         x: Tensor,
         starts: Tensor,
         memory: Memory,
         known: list[Point] | None,
+        derivatives: Derivatives | None,
     ) -> Point:
-        """Evaluate and normalize. The Jacobian that a direction remembers gets the same scale."""
+        """Check and normalize. The Jacobian that a direction remembers gets the same scale."""
         settled, previous = memory.get("direction.settled_scale"), memory.get("direction.x")
-        point = join(known, "starts") if known else evaluator.point(x, starts, settled, previous)
+        if known:
+            point = join(known, "starts")
+        else:
+            point = evaluator.point(x, starts, settled, previous, derivatives)
         if self.normalize is None or settled is not None:
             return point
 
@@ -120,16 +132,11 @@ class Descent(Method):
         idle = memory["direction.idle"] = (memory.get("direction.idle", 0) + iterations) * ~progress
         stalled = (idle > _PATIENCE) > iterate.status
         status = iterate.status.masked_fill(stalled, Status.PRECISION_EXHAUSTED)
-        return replace(iterate, status=status, all_stepped=False)
+        return replace(iterate, status=status, going=None)
 
     def advance(self, evaluator: Evaluator, point: Any, memory: Memory, iteration: int) -> Move:
-        line = self.direction.propose(evaluator, point, memory)
+        line = self.direction.descending(evaluator, point, memory)
         is_steepest = line.direction is point.direction
-        if not is_steepest:
-            slopes = line.slopes.nan_to_num(0.0, 0.0, 0.0)
-            if slopes.amax().item() >= 0:
-                spoilt = where_true(slopes.amax(-1) >= 0)
-                line = line.put(spoilt, steepest_line(evaluator, point.take(spoilt)))
         fallback = None if is_steepest else point.take
         line, move = self._along(evaluator, line, memory, iteration, fallback)
         self.direction.remember(point, line, memory)

@@ -13,6 +13,7 @@ from ..._batch import Batch, Memory, Rows, cast, where_true
 from ..._precision import without_autocast
 from ..._qp.simplex_qp import simplex_qp
 from ..._qp.untracked import untracked
+from ..._reads import holds
 from ..._status import Status
 from ..directions.base import steepest_line
 from ..directions.lbfgs import LBFGSDirection
@@ -52,33 +53,32 @@ class ScreenedDescent(Descent):
         tol: float,
         known: list[Point] | None,
     ) -> tuple[Iterate, Aimed]:
-        point = self._evaluated(evaluator, x, starts, memory, known)
-        line = self.direction.propose(evaluator, point, memory)
-        self.direction.remember(point, line, memory)
-        aimed = Aimed(point, line, memory["direction.weights"])
-        length = torch.linalg.vector_norm(cast(line.direction, evaluator.wide), 2, -1)
-        margin = line.curvature.sub(length, alpha=tol)
-        status = evaluator.stepped(starts)
-        iterate = Iterate(starts, point.x, point.f, margin, aimed.weights, status, rough=True)
-        if margin.amin().item() > 0:
-            iterate.all_stepped = True
-            return iterate, aimed
+        derivatives = None if known else evaluator.differentiate(x, starts)
 
-        if isinstance(evaluator.lr, Tensor) or not line.curvature.amin().item() > 0:
-            return _settle(evaluator, iterate, aimed, tol)
-        # Every ray descends, so only the steepest direction's length matters.
-        doubtful = margin <= 0.0
-        evaluator.direction_evaluations.add(starts, times=doubtful)
-        if point.jacobian.shape[1] <= 2 and point.jacobian.numel() <= _FEW_ENTRIES:
-            iterate.criticality = _criticality(cast(point.jacobian, evaluator.wide), None)
-        else:
-            rows = Rows(where_true(doubtful))
-            jacobian = cast(rows.of(point.jacobian), evaluator.wide)
-            exact = _criticality(jacobian, rows.of(aimed.weights))
-            iterate.criticality = torch.full_like(margin, torch.inf)
-            iterate.criticality.index_copy_(0, rows.positions, exact)
-        iterate.status = status.masked_fill(iterate.criticality <= tol, Status.CONVERGED)
-        return iterate, aimed
+        def screen() -> tuple[tuple[Iterate, Aimed], list[Tensor]]:
+            point = self._point(evaluator, x, starts, memory, known, derivatives)
+            line = self.direction.propose(evaluator, point, memory)
+            self.direction.remember(point, line, memory)
+            aimed = Aimed(point, line, memory["direction.weights"])
+            length = torch.linalg.vector_norm(cast(line.direction, evaluator.wide), 2, -1)
+            margin = line.curvature.sub(length, alpha=tol)
+            status = evaluator.stepped(starts)
+            iterate = Iterate(starts, point.x, point.f, margin, aimed.weights, status, rough=True)
+            return (iterate, aimed), [(margin > 0.0).logical_not_()]
+
+        def judge() -> tuple[tuple[Iterate, Aimed], list[Tensor]]:
+            # Where every ray descends, only the steepest direction's length matters.
+            plain = not isinstance(evaluator.lr, Tensor) and holds(aimed.line.curvature > 0.0)
+            found = (_measure if plain else _settle)(evaluator, iterate, aimed, Rows(doubtful), tol)
+            return found, [found[0].status.logical_not()]
+
+        (iterate, aimed), (doubtful,) = evaluator.with_one_read(screen, memory)
+        if doubtful.shape[0] == 0:
+            iterate.going = Rows(starts)  # only its length is read
+            return iterate, aimed
+        found, (going,) = evaluator.with_one_read(judge, memory)
+        found[0].going = Rows(going)
+        return found
 
     def completed(self, evaluator: Evaluator, iterate: Iterate, point: Aimed) -> Iterate:
         if not iterate.rough:
@@ -110,17 +110,34 @@ def _criticality(jacobian: Tensor, start: Tensor | None) -> Tensor:
         return torch.linalg.vector_norm(torch.bmm(weights.unsqueeze(1), jacobian), 2, (1, 2))
 
 
+def _measure(
+    evaluator: Evaluator, iterate: Iterate, aimed: Aimed, doubtful: Rows, tol: float
+) -> tuple[Iterate, Aimed]:
+    """Judge the rows without a margin by the length of their steepest directions."""
+    jacobian = aimed.point.jacobian
+    evaluator.direction_evaluations.add(doubtful.of(iterate.starts))
+    if jacobian.shape[1] <= 2 and jacobian.numel() <= _FEW_ENTRIES:
+        criticality = _criticality(cast(jacobian, evaluator.wide), None)
+    else:
+        exact = _criticality(
+            cast(doubtful.of(jacobian), evaluator.wide), doubtful.of(aimed.weights)
+        )
+        criticality = torch.full_like(iterate.criticality, torch.inf)
+        criticality.index_copy_(0, doubtful.positions, exact)
+    status = iterate.status.masked_fill(criticality <= tol, Status.CONVERGED)
+    return replace(iterate, criticality=criticality, status=status), aimed
+
+
 def _settle(
-    evaluator: Evaluator, iterate: Iterate, aimed: Aimed, tol: float
+    evaluator: Evaluator, iterate: Iterate, aimed: Aimed, doubtful: Rows, tol: float
 ) -> tuple[Iterate, Aimed]:
     """Judge the rows without a margin in full, and replace the rays that do not descend."""
-    doubtful = Rows(where_true(~(iterate.criticality > 0.0)))
     solved = _solved(evaluator, aimed, doubtful)
     verdict = judged(solved, tol)
     spoilt = where_true(~(doubtful.of(aimed.line.curvature) > 0.0) > verdict.status)
     if spoilt.shape[0] > 0:
         steepest = steepest_line(evaluator, solved.take(spoilt))
-        aimed.line = aimed.line.put(doubtful.positions[spoilt], steepest)
+        aimed = replace(aimed, line=aimed.line.put(doubtful.positions[spoilt], steepest))
     if doubtful.count == iterate.starts.shape[0]:
         return verdict, aimed
     criticality = iterate.criticality.index_copy(0, doubtful.positions, verdict.criticality)

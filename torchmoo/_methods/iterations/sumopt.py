@@ -174,7 +174,7 @@ class Sumopt(Method):
     ) -> Move:
         bundle = Bundle.recall(memory)
         assert bundle is not None
-        size, f = torch.zeros_like(point.rate), point.f.clone()
+        size, f, lr = torch.zeros_like(point.rate), point.f.clone(), evaluator.lr
         failed = torch.zeros_like(memory["wanted"])
         searching = where_true(~point.substationary)
         ray = Ray(*(getattr(point, name) for name in Ray.__dataclass_fields__))
@@ -183,7 +183,7 @@ class Sumopt(Method):
                 evaluator,
                 ray.take(searching),
                 f[searching],
-                first=self.first_step * float(torch.as_tensor(evaluator.lr, device=f.device).max()),
+                first=self.first_step * float(lr.max() if isinstance(lr, Tensor) else lr),
                 least=self.least_step * point.epsilon[searching],
                 shrink=self.shrink,
                 beta=self.beta,

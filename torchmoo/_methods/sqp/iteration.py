@@ -215,7 +215,8 @@ class Sqp(Method):
                 bend = times(step.response, (levels - step.linear).nan_to_num(0.0, 0.0, 0.0))
                 lengths = [(v / memory["radius"]).norm(dim=-1) for v in (bend, step.direction)]
                 bend = torch.where((lengths[0] < lengths[1]).unsqueeze(-1), bend, 0.0)
-            x[rows[passed]], size[rows[passed]] = moved[passed], t
+            x[rows] = torch.where(passed.unsqueeze(-1), moved, x[rows])
+            size.index_copy_(0, rows, passed.to(size.dtype) * t)
             rows = rows[~passed]
             if len(rows) == 0:
                 break

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._batch import Memory, take, where_true
 from ..._checks import check_integer, check_number
+from ..._reads import positions_and_check
 from ..._status import Status
 from ..evaluator import Evaluator
 from .base import Line, Step, StepRule
@@ -79,12 +80,12 @@ class Backtracking(StepRule):
         together = plain and line.from_one and evaluator.spare_points > 1
         # Only an optimizer, which has one start, lets a task sit a step out.
         absent = line.values.isnan() if size.shape[0] == 1 and not together else None
-        backtracks, moved = 0, []
+        backtracks, all_moved = 0, True
         while backtracks < self.max_trials:
             if together:
                 count = self._rungs(evaluator.spare_points, line, backtracks)
                 ladder, sizes = _ladder(self.shrink, backtracks, count, size.dtype, size.device)
-                x, values = evaluator.along(line.x, line.direction, sizes)
+                x, _, values = evaluator.along(line.x, line.direction, sizes)
             else:
                 size = size * self.shrink if backtracks else size
                 count, sizes = 1, size.unsqueeze(-1)
@@ -99,7 +100,6 @@ class Backtracking(StepRule):
                 strict = change <= allowed
                 passed &= (strict if absent is None else strict | absent).sum(-1) >= monotone
             moves = (x != line.x).any(-1)
-            moved.append(moves)
             if line.admits is not None:
                 passed = _admitted(evaluator, line, x, passed & moves, step, memory)
             if slack is not None:
@@ -111,12 +111,12 @@ class Backtracking(StepRule):
                 size = ladder.index_select(0, rung.masked_fill_(goes_on, count - 1))
                 evaluator.count_trials(line.starts, rung)
             backtracks += count
-            going = goes_on.nonzero()
+            (going,), moved = positions_and_check([goes_on], [moves])
             if going.shape[0] < size.shape[0]:
+                all_moved = all_moved and moved()
                 step.size = _with_rows(step.size, positions, size)
                 if going.shape[0] == 0:
                     break
-                going = going.squeeze(-1)
                 positions = going if positions is None else positions.index_select(0, going)
                 size, noise, required = (t.index_select(0, going) for t in (size, noise, required))
                 if plain:
@@ -126,8 +126,7 @@ class Backtracking(StepRule):
         else:
             step.size = _with_rows(step.size, positions, torch.zeros_like(size))
             return self._with_failures(evaluator, whole, step)
-        every = moved[0] if len(moved) == 1 else torch.cat([moves.flatten() for moves in moved])
-        return step if every.all() else self._with_failures(evaluator, whole, step)
+        return step if all_moved else self._with_failures(evaluator, whole, step)
 
     def _rungs(self, spare_points: int, line: Line, backtracks: int) -> int:
         # Most of the further sizes are tried in vain if the first is likely to be good.

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._batch import Batch, where_true
+from ..._batch import Batch, Rows, where_true
 from ..evaluator import Evaluator
+
+_MOST_RUNGS = 24
 
 
 @dataclass
@@ -48,19 +50,31 @@ def limited_backtracking(
     positions = torch.arange(len(f), device=f.device)
     size = least.clamp_min(first)
     while len(positions) > 0:
-        trial, values = evaluator.values(evaluator.move(ray.x, ray.direction, size), ray.starts)
-        falls = ray.falls(values, size, beta)
+        # A cheap function tries several sizes in one call. The first to end the search is taken.
+        rungs = min(evaluator.spare_points // len(positions), _MOST_RUNGS)
+        if rungs > 1:
+            sizes = torch.cat([size[None], size.new_full((rungs - 1, len(size)), shrink)]).cumprod(
+                0
+            )
+            sizes = sizes if overshoot else sizes.maximum(least)
+            _, trial, values = evaluator.along(ray.x, ray.direction, sizes.unsqueeze(-1))
+        else:
+            sizes = size
+            trial, values = evaluator.values(evaluator.move(ray.x, ray.direction, size), ray.starts)
+        falls = ray.falls(values, sizes, beta)
+        goes_on = ~falls.all(-1) & (sizes >= least if overshoot else sizes > least)
+        if rungs > 1:
+            goes_on, rung = goes_on.min(0)
+            evaluator.count_trials(ray.starts, rung.masked_fill_(goes_on, rungs - 1))
+            taken = rung, torch.arange(len(rung), device=rung.device)
+            size, trial, falls = sizes[taken], trial[taken], falls[taken]
         passed = falls.all(-1)
         accepted[positions], failed[positions] = size * passed, ~falls
         f[positions] = torch.where(passed.unsqueeze(-1), trial, f[positions])
-        going = where_true(~passed & (size >= least if overshoot else size > least))
-        if len(going) < len(positions):
-            ray, positions, size, least = (
-                ray.take(going),
-                positions[going],
-                size[going],
-                least[going],
-            )
+        going = Rows(where_true(goes_on))
+        if going.count == 0:
+            break
+        ray, positions, size, least = map(going.of, (ray, positions, size, least))
         size = size * shrink if overshoot else (size * shrink).maximum(least)
     return accepted, f, failed
 

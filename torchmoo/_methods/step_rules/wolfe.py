@@ -5,12 +5,12 @@ the high end one has risen, turned upward or left its domain. A Wolfe step lies 
 the first place where some objective flattens, and interpolation aims there.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..._batch import Batch, Memory, where_true
+from ..._batch import Batch, Memory, Rows, where_true
 from ..._checks import check_choice, check_integer, check_number
 from ..._status import Status
 from ..evaluator import Evaluator, Point, slopes_along
@@ -29,13 +29,18 @@ class _End(Batch):
     change: Tensor
     slopes: Tensor
 
-    def unless(self, replaced: Tensor, other: "_End") -> "_End":
-        rows = replaced.unsqueeze(-1)
-        return _End(
-            torch.where(replaced, other.size, self.size),
-            torch.where(rows, other.change, self.change),
-            torch.where(rows, other.slopes, self.slopes),
-        )
+
+@dataclass
+class _Bracket(Batch):
+    """The searches that go on, their rows in the whole batch, and the next sizes to try."""
+
+    positions: Tensor
+    line: Line
+    low: _End
+    high: _End
+    size: Tensor
+    width: Tensor
+    weights: Tensor | None
 
 
 class Wolfe(StepRule):
@@ -61,77 +66,86 @@ class Wolfe(StepRule):
         self.max_trials = check_integer("max_trials", max_trials, at_least=1)
 
     def search(self, evaluator: Evaluator, line: Line, memory: Memory, iteration: int) -> Step:
-        step = Step(torch.zeros_like(line.first), line.failure())
-        positions = torch.arange(len(line.x), device=line.x.device)
+        step, left = Step(torch.zeros_like(line.first), line.failure()), len(line.x)
+        positions = torch.arange(left, device=line.x.device)
         low = _End(torch.zeros_like(line.first), torch.zeros_like(line.slopes), line.slopes)
         high = _End(low.size + torch.inf, low.change + torch.nan, low.change + torch.nan)
         if not line.natural:
             line.start_at(_first_size(evaluator, line, low, memory))
-        size, width, weights = line.first, high.size, memory.get("weights")
+        bracket = _Bracket(positions, line, low, high, line.first, high.size, memory.get("weights"))
         for _ in range(self.max_trials):
-            trial, too_long, accepted = self._try(evaluator, line, size, weights, step.reached)
-            too_short = ~too_long & ~accepted
-            outward = _extrapolate(low, trial)
-            earlier_width, width = width, high.size - low.size
-            low, high = low.unless(too_short, trial), high.unless(too_long, trial)
-            slow = high.size - low.size > earlier_width / 2
-            bracketed = high.size.isfinite()
-            size = torch.where(bracketed, _interpolate(low, high, slow), outward)
-
-            reach = _HORIZON * (1 + line.x.abs().amax(-1)) / line.direction.abs().amax(-1)
-            unbounded = ~bracketed & ~accepted & (low.size > reach)
-            ends = (evaluator.move(line.x, line.direction, end.size) for end in (low, high))
-            closed = bracketed & torch.eq(*ends).all(-1) | (size <= low.size) | (size >= high.size)
-            step.size[positions] = trial.size * accepted
-            status = step.status[positions].masked_fill_(unbounded, Status.UNBOUNDED)
-            step.status[positions] = status.masked_fill_(accepted, Status.STEPPED)
-
-            going = where_true(~(accepted | unbounded | closed))
-            if len(going) == 0:
+            bracket, step, reached = self._try(evaluator, bracket, step)
+            if reached is not None:
+                step.reached.append(reached)
+                left -= len(reached.x)
+            if len(bracket.size) == 0:
                 break
-            if len(going) < len(positions):
-                line, low, high = line.take(going), low.take(going), high.take(going)
-                positions, size = positions[going], size[going]
-                width, weights = width[going], None if weights is None else weights[going]
+        step.all_stepped = left == 0
         return step
 
     def _try(
-        self,
-        evaluator: Evaluator,
-        line: Line,
-        size: Tensor,
-        weights: Tensor | None,
-        reached: list[Point],
-    ) -> tuple[_End, Tensor, Tensor]:
-        """Evaluate a trial. Return it, whether it is too long, and whether it is accepted."""
+        self, evaluator: Evaluator, bracket: _Bracket, step: Step
+    ) -> tuple[_Bracket, Step, Point | None]:
+        """Evaluate a trial. Return the searches that go on, and the points that were accepted."""
+        line, size = bracket.line, bracket.size
         x = evaluator.move(line.x, line.direction, size)
         trial = _values_only(evaluator, line, x, size)
         steepness = -line.slopes.amax(-1)
         allowed = line.noise() * line.scale - (self.rho * size * steepness).unsqueeze(-1)
         decreased = (trial.change.isfinite() & (trial.change <= allowed)).all(-1)
-        accepted = torch.zeros_like(decreased)
-        rows = where_true(decreased)
-        if len(rows) == 0:
-            return trial, ~decreased, accepted
+        rows = Rows(where_true(decreased))
+        x, starts = rows.of(x), rows.of(line.starts)
+        derivatives = evaluator.differentiate(x, starts) if rows.count else None
 
-        point = evaluator.point(x[rows], line.starts[rows], line.scale[rows])
-        slopes = slopes_along(point.jacobian, line.direction[rows])
-        if point.finite is not None:
-            slopes = slopes.masked_fill(~point.finite.unsqueeze(-1), torch.nan)
-            point.finite = None  # as is true of all that can be accepted
-        trial.slopes[rows] = slopes
-        slope = trial.slopes.amax(-1)
-        flat = (slope.abs() if self.strong else -slope) <= self.sigma * steepness
-        kept = where_true(flat[rows])
-        point, rows = point.take(kept), rows[kept]
-        if line.admits is not None and len(rows) > 0:
-            point = evaluator.solve(point, start=None if weights is None else weights[rows])
-            kept = where_true(line.admits(point))
-            point, rows = point.take(kept), rows[kept]
-        if len(rows) > 0:
-            reached.append(point)
-        accepted.index_fill_(0, rows, True)
-        return trial, ~accepted & ~(slope < 0), accepted
+        def judge() -> tuple[tuple[_Bracket, Step, Point | None], list[Tensor]]:
+            point, end, accepted = None, trial, decreased
+            if rows.count:
+                point = evaluator.point(x, starts, rows.of(line.scale), None, derivatives)
+                slopes = slopes_along(point.jacobian, rows.of(line.direction))
+                if point.finite is not None:
+                    slopes = slopes.masked_fill(~point.finite.unsqueeze(-1), torch.nan)
+                    point.finite = None  # as is true of all that can be accepted
+                end = replace(trial, slopes=trial.slopes.index_copy(0, rows.positions, slopes))
+                slope = end.slopes.amax(-1)
+                accepted = (slope.abs() if self.strong else -slope) <= self.sigma * steepness
+            kept = rows.of(accepted)
+            if line.admits is not None and point and len(flat := where_true(kept)):
+                chosen = rows.positions[flat]
+                start = None if bracket.weights is None else bracket.weights[chosen]
+                point = evaluator.solve(point.take(flat), start=start)
+                kept = line.admits(point)
+                accepted = accepted.index_copy(0, chosen, kept)
+            narrowed, ended, goes_on = _narrowed(evaluator, bracket, step, end, accepted)
+            return (narrowed, ended, point), [goes_on, kept]
+
+        (narrowed, ended, point), (going, kept) = evaluator.with_one_read(judge, {})
+        return narrowed.take(going), ended, point.take(kept) if point and len(kept) else None
+
+
+def _narrowed(
+    evaluator: Evaluator, bracket: _Bracket, step: Step, trial: _End, accepted: Tensor
+) -> tuple[_Bracket, Step, Tensor]:
+    """Let a trial replace an end, record the searches that it ends, and tell which go on."""
+    line, low, high, positions = bracket.line, bracket.low, bracket.high, bracket.positions
+    too_long = ~accepted & ~(trial.slopes.amax(-1) < 0)
+    outward, width = _extrapolate(low, trial), high.size - low.size
+    low, high = low.unless(~too_long & ~accepted, trial), high.unless(too_long, trial)
+    slow = high.size - low.size > bracket.width / 2
+    bracketed = high.size.isfinite()
+    size = torch.where(bracketed, _interpolate(low, high, slow), outward)
+
+    reach = _HORIZON * (1 + line.x.abs().amax(-1)) / line.direction.abs().amax(-1)
+    unbounded = ~bracketed & ~accepted & (low.size > reach)
+    ends = (evaluator.move(line.x, line.direction, end.size) for end in (low, high))
+    closed = bracketed & torch.eq(*ends).all(-1) | (size <= low.size) | (size >= high.size)
+    status = step.status[positions].masked_fill_(unbounded, Status.UNBOUNDED)
+    step = replace(
+        step,
+        size=step.size.index_copy(0, positions, trial.size * accepted),
+        status=step.status.index_copy(0, positions, status.masked_fill_(accepted, Status.STEPPED)),
+    )
+    narrowed = replace(bracket, low=low, high=high, size=size, width=width)
+    return narrowed, step, ~(accepted | unbounded | closed)
 
 
 def _values_only(evaluator: Evaluator, line: Line, x: Tensor, size: Tensor) -> _End:

@@ -13,6 +13,7 @@ from ..._precision import working_dtype
 from ..._qp.active_set import Program, solve
 from ..._qp.sign_pivoting import pivot_on_signs
 from ..._qp.untracked import untracked
+from ..._reads import read_together
 from ..gradients.blocks import Block, densified
 from ..gradients.task_gradients import TaskGradients
 from ..weighting import Weighting, check_weighting
@@ -46,6 +47,7 @@ class Proposal:
     gramian: Tensor
     criticality: Tensor
     solved: list[int]
+    last_size: float
 
 
 class AdaptiveDirection:
@@ -81,10 +83,13 @@ class AdaptiveDirection:
         sizes: Sequence[int],
         memory: Memory,
     ) -> Proposal:
-        history = _History(labels, memory)
+        small = ("mass.", "gradient_size", "peak_loss", "size")
+        numbers = read_together({k: v for k, v in memory.items() if k.startswith(small)})
+        history = _History(labels, memory, numbers)
         packs = pack(gradients, list(zip(rates, history.ages, strict=True)), sizes)
         gramian = gradients.gramian(gradients.shared)
-        scale = task_scale(self.normalize, gradients, gramian, memory)
+        measured = all(numbers.get("gradient_size", [0]))
+        scale = task_scale(self.normalize, gradients, gramian, memory, measured)
         factors = torch.ones_like(gramian[0]) if scale is None else scale
         stored = working_dtype(gradients.dtype)  # the rows may be wider for this step alone
         narrow = factors.to(gradients.wide if gradients.widened else stored)
@@ -105,7 +110,7 @@ class AdaptiveDirection:
         slopes = _slopes(gradients, moves)
 
         # Solved tasks do not shape the wanted move. The projection still has it lower them.
-        solved, wanted = solved_tasks(gradients, memory), {}
+        solved, wanted = solved_tasks(gradients, memory, numbers.get("peak_loss", [])), {}
         sharing = set(sharing_tasks(gradients))
         if self.weighting is None and weighted.descends and set() < sharing - set(solved) < sharing:
             ahead = weigh(gradients, gramian, scale, None, metrics, sorted(sharing - set(solved)))
@@ -140,6 +145,7 @@ class AdaptiveDirection:
             weighted.gramian,
             weighted.criticality,
             solved,
+            numbers.get("size", [1.0])[0],
         )
 
     _propose_untracked = untracked(_propose)
@@ -148,17 +154,16 @@ class AdaptiveDirection:
 class _History:
     """The parameters' entries in the memory."""
 
-    def __init__(self, labels: Sequence[int], memory: Memory) -> None:
+    def __init__(
+        self, labels: Sequence[int], memory: Memory, numbers: dict[str, list[float]]
+    ) -> None:
         self.memory = memory
         self.squares, self.masses, self.velocities = (
             [f"{name}.{label}" for label in labels] for name in ("mean_square", "mass", "velocity")
         )
-        known = [name for name in self.masses if name in memory]
-        masses = torch.cat([memory[name] for name in known]).tolist() if known else []
-        mass_of = dict(zip(known, masses, strict=True))
         # Parameters can be updated as one only if their pasts are equally long.
         self.ages = [
-            (mass_of.get(mass, 0.0), velocity in memory)
+            (numbers.get(mass, [0.0])[0], velocity in memory)
             for mass, velocity in zip(self.masses, self.velocities, strict=True)
         ]
 
@@ -183,8 +188,8 @@ def _pushes(gramian: Tensor, excess: Tensor) -> Tensor:
     factors = gramian.diagonal().rsqrt().nan_to_num_(1.0, 1.0).view(1, -1, 1)
     cosines, target = (gramian * factors).mul_(factors.mT), excess.view(1, -1, 1) * factors
     violated = excess.unsqueeze(0).relu()
-    pushes, found = pivot_on_signs(cosines, target, violated)
-    if not found:
+    pushes, unsolved = pivot_on_signs(cosines, target, violated)
+    if unsolved is not None:
         pushes = solve(Program(cosines, -target.squeeze(-1), None), violated > 0)
     return pushes.view(-1) * factors.view(-1)
 
@@ -205,5 +210,5 @@ def _projected(
         moves[block] = torch.addcmul(move, metrics[block], push, value=-1, out=push)
     reached = _slopes(gradients, moves)
     # Where the gradients nearly cancel, rounding can spoil the projection.
-    pairs = zip(reached.tolist(), slopes.tolist(), strict=True)
+    pairs = torch.stack([reached, slopes], 1).tolist()
     return (moves, reached) if all(now < 0 or was >= 0 for now, was in pairs) else (plain, slopes)

@@ -36,7 +36,6 @@ def batch_line(
     sizes: Sequence[int],
     gradients: TaskGradients,
     proposal: Proposal,
-    memory: Memory,
     resolution: float,
 ) -> BatchLine:
     moves = proposal.moves
@@ -51,7 +50,7 @@ def batch_line(
         value if task in judged or math.isnan(value) else ceiling
         for task, value in enumerate(gradients.numbers)
     ]
-    last = max(memory["size"].item(), _LEAST_START) if "size" in memory else 1.0
+    last = max(proposal.last_size, _LEAST_START)
     first = min(max(_GROWTH * last, last**_RECOVERY), 1.0)
     by_task = proposal.slopes.new_tensor([[values], [slopes]]).unbind()
     numbers = proposal.slopes.new_tensor([[curvature], [first]]).unbind()
@@ -81,9 +80,7 @@ def objector(line: Line, first_trial: Tensor | None) -> int | None:
 def remember_size(memory: Memory, line: Line, step: Step) -> None:
     # One odd batch must not shorten the steps for long. A search that found nothing has tried all
     # that is shorter, or began too short to move anything, so the next one starts from the top.
-    size = step.size.item()
-    kept = max(size, line.first.item() / _MAX_DROP) if size > 0 else 1.0
-    memory["size"] = step.size if kept == size else torch.full_like(step.size, kept)
+    memory["size"] = step.size.maximum(line.first / _MAX_DROP).masked_fill_(step.size == 0.0, 1.0)
 
 
 def take_in_new_tasks(memory: Memory, count: int) -> None:

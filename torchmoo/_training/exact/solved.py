@@ -9,9 +9,9 @@ from ..gradients.task_gradients import TaskGradients
 _SOLVED = 0.01
 
 
-def solved_tasks(gradients: TaskGradients, memory: Memory) -> list[int]:
+def solved_tasks(gradients: TaskGradients, memory: Memory, known: list[float]) -> list[int]:
+    """``known`` holds the numbers of the peaks in the memory."""
     losses = [0.0 if math.isnan(loss) else abs(loss) for loss in gradients.numbers]
-    known = memory["peak_loss"].tolist() if "peak_loss" in memory else []
     peaks = list(map(max, known or losses, losses))
     if peaks != known:
         memory["peak_loss"] = gradients.values.new_tensor(peaks, dtype=gradients.wide)

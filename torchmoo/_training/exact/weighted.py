@@ -5,7 +5,6 @@ task reaches gets that task's gradient whole, so a head never starves.
 """
 
 from dataclasses import dataclass
-from operator import mul
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from ..._batch import Memory
 from ..._methods.normalization import objective_scale
 from ..._precision import working_dtype
 from ..._qp.simplex_qp import simplex_qp
+from ..._reads import holds, with_one_read
 from ..gradients.blocks import Block, densified
 from ..gradients.task_gradients import TaskGradients
 from ..weighting import Weighting, checked_weights
@@ -36,15 +36,22 @@ class Weighted:
 
 
 def task_scale(
-    normalize: str | None, gradients: TaskGradients, gramian: Tensor, memory: Memory
+    normalize: str | None,
+    gradients: TaskGradients,
+    gramian: Tensor,
+    memory: Memory,
+    measured: bool = False,
 ) -> Tensor | None:
-    """Return the tasks' factors, from the sizes of their gradients on the shared parameters."""
+    """Return the tasks' factors, from the sizes of their gradients on the shared parameters.
+
+    ``measured`` promises that the memory has a size for every task.
+    """
 
     def sizes(order: float) -> Tensor:
         if order == torch.inf:
             return gradients.largest_entries()
         norms = gramian.diagonal().sqrt()
-        if "gradient_size" in memory and all(memory["gradient_size"].tolist()):
+        if measured:
             return norms
         # A task that has shared nothing so far is measured on its own parameters.
         unknown = (norms == 0) & (memory.get("gradient_size", norms) == 0)
@@ -106,9 +113,14 @@ def weigh(
     if weighting is not None:
         chosen = _users_weights(weighting, problem, gradients, tasks, scale, dtype)
         return combined(chosen, min_norm(None)[1])
-    chosen, criticality = min_norm(problem)
-    if _slopes_are_clear(problem, chosen):
-        return combined(chosen, criticality)
+
+    def checked() -> tuple[tuple[tuple[Tensor, Tensor], bool], list[Tensor]]:
+        found = min_norm(problem)
+        return (found, holds(_clear_slopes(problem, found[0]))), []
+
+    found, clear = with_one_read(checked, problem.device)[0]
+    if clear:
+        return combined(*found)
 
     gradients.widen()
     gramian = gradients.gramian(gradients.shared)
@@ -118,11 +130,9 @@ def weigh(
     return result
 
 
-def _slopes_are_clear(gramian: Tensor, weights: Tensor) -> bool:
-    parts = gramian.mv(weights), gramian.diagonal().sqrt(), weights
-    slopes, lengths, shares = torch.stack(parts).tolist()
-    least = _CLEAR_SLOPE * sum(map(mul, lengths, shares))
-    return all(slope > least * length for slope, length in zip(slopes, lengths, strict=True))
+def _clear_slopes(gramian: Tensor, weights: Tensor) -> Tensor:
+    lengths = gramian.diagonal().sqrt()
+    return torch.addmv(lengths * lengths.dot(weights), gramian, weights, beta=-_CLEAR_SLOPE) > 0.0
 
 
 def _among(gramian: Tensor, index: Tensor | None) -> Tensor:

@@ -103,7 +103,7 @@ class AdaptiveDescent(ExactOptimizer):
         # Read only now, since a forward pass may change a weight, as Embedding(max_norm=) does.
         origin = context.objectives.origin = parameters.read()
         resolution = _resolution(context, gradients) if rule.searches else 0.0
-        line = batch_line(origin, parameters.sizes, gradients, proposal, memory, resolution)
+        line = batch_line(origin, parameters.sizes, gradients, proposal, resolution)
         proposal.moves.clear()
 
         step, decay = _search(rule, context, line, proposal)
