@@ -1,8 +1,7 @@
 """What a measuring step finds out: each task's loss, and a sketch of its gradient."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..._precision import widest_dtype, without_autocast
+from ..._reads import truths
 from ..gradients import passes
 from ..gradients.distributed import Collectives, is_sharded, wrappers_of
 from ..gradients.inventory import Inventory
@@ -41,8 +41,10 @@ class Meter:
         wanted: Sequence[Key],
         lengths: Mapping[Key, float],
         in_step: bool,
-    ) -> Readings:
-        """Measure the wanted tasks. A loss or gradient that is not finite reads as all zeros.
+    ) -> tuple[Readings, set[Key]]:
+        """Measure the wanted tasks, and tell which of them read no gradient.
+
+        A loss or gradient that is not finite reads as all zeros.
 
         With ``in_step``, every pass visits the whole graph, as on the other ranks, and there is one
         even for a task that this rank lacks.
@@ -54,36 +56,39 @@ class Meter:
         graphs = {loss.key: loss for loss in losses if loss.output is not None}
         sharded = any(map(is_sharded, self.parameters))
         inventory = Inventory(loss.output for loss in graphs.values())  # type: ignore[misc]
-        readings, self._reached = {}, False
+        self._reached = False
+
+        def sketch(key: Key, boost: float) -> Tensor:
+            passed = list(graphs.values()) if in_step or sharded else [graphs[key]]
+            found = self._sketch(key, passed, inventory, sharded, boost)
+            return found.to(widest_dtype(found.device)) / boost
+
+        boosts = {key: self._boost(key, lengths.get(key, 0.0)) for key in wanted if graphs}
+        readings: Readings = {}
+        flags: dict[tuple[str, Key], bool] = {}
         with without_autocast(device), recomputation_undone(p.device for p in self.parameters):
-            for key in wanted if graphs else ():
-                passed = list(graphs.values()) if in_step or sharded else [graphs[key]]
-                sketch = partial(self._sketch, key, passed, inventory, sharded)
-                # Only gathered gradients overflow on all ranks at once.
-                tries = 1 if in_step and not sharded else 3
-                found = self._boosted(key, sketch, lengths.get(key, 0.0), tries)
-                if key in graphs:
-                    readings[key] = _reading(graphs[key], found)
+            # Only gathered gradients overflow on all ranks at once.
+            for _ in range(1 if in_step and not sharded else 3):
+                checks = {}
+                for key, boost in boosts.items():
+                    found = sketch(key, boost)
+                    checks["finite", key] = found.isfinite().all()
+                    if key in graphs:
+                        readings[key] = _reading(graphs[key], found)
+                        checks["some", key] = readings[key][2:].any()
+                flags |= truths(checks)
+                boosts = {k: b * _BOOST_CUT for k, b in boosts.items() if not flags["finite", k]}
+        self._cuts |= dict.fromkeys(boosts, _BOOST_CUT)
         if graphs and not (self._reached or lengths) and len(readings) == len(graphs):
             raise ValueError(
                 "None of the losses depends on the parameters. Pass the parameters of the model "
                 "that computes them, after any wrapper such as fully_shard has replaced them."
             )
-        return readings
+        return readings, {key for key in readings if not flags["some", key]}
 
-    def _boosted(
-        self, key: Key, sketch: Callable[[float], Tensor], length: float, tries: int
-    ) -> Tensor:
+    def _boost(self, key: Key, length: float) -> float:
         boost = 2.0 ** round(math.log2(_WANTED_LENGTH / length)) if length else _FIRST_BOOST
-        boost = min(boost, _MOST_BOOST) * self._cuts.pop(key, 1.0)
-        for _ in range(tries):
-            found = sketch(boost)
-            if found.isfinite().all():
-                break
-            boost *= _BOOST_CUT
-        else:
-            self._cuts[key] = _BOOST_CUT
-        return found.to(widest_dtype(found.device)) / boost
+        return min(boost, _MOST_BOOST) * self._cuts.pop(key, 1.0)
 
     def _sketch(
         self, key: Key, passed: list[Loss], inventory: Inventory, sharded: bool, boost: float
@@ -110,7 +115,7 @@ class Meter:
 def _reading(loss: Loss, sketch: Tensor) -> Tensor:
     assert loss.value is not None
     reading = torch.cat([sketch.new_ones(1), loss.value.to(sketch).reshape(1), sketch])
-    return reading if reading.isfinite().all() else torch.zeros_like(reading)
+    return torch.where(reading.isfinite().all(), reading, 0.0)
 
 
 def by_rank(own: Any, collectives: Collectives) -> list[Any]:

@@ -1,7 +1,6 @@
 """Which tasks to measure on a call, such that no rank is left waiting for another."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -25,6 +24,9 @@ class Observer:
     Where a backward pass may communicate, as under FSDP2 or through ``SyncBatchNorm``, the ranks
     agree on a step's first call which passes all of them make. One observer lasts until an update.
     """
+
+    # The statistics' lengths, if the host has them already. Older pickles lack the attribute.
+    lengths: Sequence[float] = ()
 
     def __init__(self, meter: Meter) -> None:
         self._meter = meter
@@ -96,11 +98,13 @@ class Observer:
         repeat: bool,
     ) -> None:
         (part,) = read_parts(losses)
-        lengths = dict(zip(state.tasks, state.statistics.length.tolist(), strict=True))
+        known = self.lengths or state.statistics.length.tolist()
+        lengths = dict(zip(state.tasks, known, strict=True))
         in_step = with_ranks and state.in_step
         readings, measured_at = dict(state.readings), dict(state.measured_at)
-        for key, reading in self._meter.read(part, wanted, lengths, in_step).items():
-            if _is_placeholder(graphs[key]) and not reading[2:].any():
+        found, blank = self._meter.read(part, wanted, lengths, in_step)
+        for key, reading in found.items():
+            if key in blank and _is_placeholder(graphs[key]):
                 continue
             if repeat and key in readings and measured_at.get(key) == state.steps:
                 reading[0] = 0
@@ -123,5 +127,4 @@ def _awaited(state: BalancerState, roles: Roles) -> bool:
 
 def _is_placeholder(loss: Tensor) -> bool:
     """A batch without a task's labels gives a zero, or the NaN of an empty mean."""
-    value = float(loss.detach())
-    return value == 0 or math.isnan(value)
+    return not abs(float(loss.detach())) > 0

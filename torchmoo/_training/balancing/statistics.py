@@ -52,6 +52,15 @@ class TaskStatistics:
             }
         )
 
+    def on_host(self) -> "TaskStatistics":
+        """Return a copy on the CPU, made in one read."""
+        if self.count.is_cpu:
+            return self
+        fields = vars(self).values()
+        flat = torch.cat([value.flatten() for value in fields]).cpu()
+        pieces = flat.split([value.numel() for value in fields])
+        return TaskStatistics(*(p.view(v.shape) for p, v in zip(pieces, fields, strict=True)))
+
     def among(self, tasks: Tensor) -> "TaskStatistics":
         if len(tasks) == len(self.count):
             return self
@@ -92,6 +101,7 @@ class TaskStatistics:
         )
 
     def with_weights(self, tasks: Tensor, weights: Tensor) -> "TaskStatistics":
+        tasks, weights = tasks.to(self.weight.device), weights.to(self.weight.device)
         return replace(self, weight=self.weight.index_copy(0, tasks, weights))
 
     def gramian(self) -> Tensor:

@@ -202,25 +202,29 @@ class TaskWeights:
         late = ((statistics.count == 0) & (state.steps >= _RAMP)) | (statistics.late > 0)
         late = late * statistics.late.new_tensor([key in present for key in tasks])
         statistics = statistics.updated(*averaged(state.readings, tasks, self.device, collectives))
-        rows = self._task_rows(tasks, statistics)
+        statistics = replace(statistics, late=late)
+        # The rule takes many small steps and decisions, which cost least on the host.
+        on_host = statistics.on_host()
+        rows = self._task_rows(tasks, on_host)
         every = self.every or max(_LEAST_INTERVAL, _STEPS_PER_TASK * len(rows))
         state = replace(
             state,
             last_measurement=state.steps,
             next_measurement=state.steps + min(every, 1 + state.steps * every // _RAMP),
             tasks=tasks,
-            statistics=replace(statistics, late=late),
+            statistics=statistics,
             readings={},
         )
         self.notices.check_names(self.roles, tasks, state.steps)
         if len(rows):
-            self._reweigh(state, rows)
+            self._reweigh(state, rows, on_host.among(rows))
         self.restore(state)
+        self._observer.lengths = on_host.length.tolist()
         if self.roles.at_most:
             self._review_levels(rows)
 
-    def _reweigh(self, state: BalancerState, rows: Tensor) -> None:
-        keys, active = [state.tasks[row] for row in rows.tolist()], state.statistics.among(rows)
+    def _reweigh(self, state: BalancerState, rows: Tensor, active: TaskStatistics) -> None:
+        keys, weighting = [state.tasks[row] for row in rows.tolist()], self.weighting
         declared = active.late.new_tensor(list(map(self.roles.is_declared_task, keys)))
         weights, state.coupling, withheld = rule.next_weights(
             active,
@@ -228,7 +232,7 @@ class TaskWeights:
             active.late > declared,
             self._priorities(keys, active),
             state.next_measurement - state.steps,
-            self.weighting,
+            None if weighting is None else lambda gramian: weighting(gramian.to(self.device)),
         )
         state.statistics = state.statistics.with_weights(rows, weights)
         state.criticality = _criticality(active.gramian())

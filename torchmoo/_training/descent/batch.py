@@ -142,13 +142,11 @@ class WeightedBatch:
             )
         return math.hypot(*numbers)
 
-    def loss_sizes(self) -> tuple[float, float]:
-        """Return the magnitude of the weighted loss, now and with each task at its peak."""
+    def loss_sizes(self) -> Tensor:
+        """Return the magnitude of the weighted loss as it usually is, and at the tasks' peaks."""
         tasks, statistics = self._weights.state.tasks, self._weights.state.statistics
         sizes = torch.stack([statistics.loss, statistics.peak])
-        usual, peak = (sizes * self._weights.vector(tasks, sizes.dtype)).sum(-1).tolist()
-        size = max(abs(float(self.total)), usual)
-        return size, max(size, peak)
+        return (sizes * self._weights.vector(tasks, sizes.dtype)).sum(-1)
 
     @torch.enable_grad()
     def _gradient_fault(self) -> str:
@@ -170,13 +168,14 @@ class WeightedBatch:
         weights = dict(zip(self._own.keys, self._own.weights, strict=True))
         total = torch.zeros_like(self.total)
         empty = {
-            (index, key)
+            (index, key): is_nan
             for index, part in enumerate(self._parts)
-            for key, is_nan in zip(part.keys, part.losses.isnan().tolist(), strict=True)
-            if is_nan
+            for key, is_nan in zip(part.keys, part.losses.isnan(), strict=True)
         }
         for index, losses in enumerate(self._evaluate()):
             for key, loss in scalars(losses).items():
-                if loss is not None and key in weights and (index, key) not in empty:
-                    total = total + weights[key] * loss.detach().to(total)
+                if loss is not None and key in weights:
+                    term = weights[key] * loss.detach().to(total)
+                    absent = empty.get((index, key))
+                    total = total + (term if absent is None else term.masked_fill(absent, 0))
         return total if self._collectives is None else self._collectives.sum(total) / self._ranks

@@ -37,11 +37,11 @@ def next_search(steps: int) -> int:
 class _AlongTheMove:
     """The weighted loss as an objective of one variable, the step size."""
 
-    def __init__(self, loss_at: Callable[[float], Tensor]) -> None:
+    def __init__(self, loss_at: Callable[[float], float]) -> None:
         self.loss_at = loss_at
 
     def values(self, x: Tensor) -> Tensor:
-        return self.loss_at(float(x)).to(x).reshape(1, 1)
+        return torch.full_like(x, self.loss_at(float(x)))
 
     def representable(self, x: Tensor) -> Tensor:
         return x
@@ -64,20 +64,22 @@ def searched_size(
             move.take(size)
         torch.clear_autocast_cache()
 
-    def loss_at(size: float) -> Tensor:
+    def loss_at(size: float) -> float:
         go(size)
         with replay.trial():
-            return batch.loss_now()
+            return float(batch.loss_now())
 
     gradients = (gradient for gradient in batch.gradients if gradient is not None)
-    slope = -float(sum(map(partial(_fall, device=batch.total.device), moves, gradients)))
-    size, peak = batch.loss_sizes()
+    falls = map(partial(_fall, device=batch.total.device), moves, gradients)
+    fall = sum(falls, torch.zeros_like(batch.total))
+    loss, slope, usual, peak = torch.stack([batch.total, -fall, *batch.loss_sizes()]).tolist()
+    size = max(abs(loss), usual)
     rounding = 2 * max(replay.resolution, torch.finfo(batch.losses.losses.dtype).eps) * size
-    allowed = _SLACK * max(share, _LEAST_SHARE) ** 2 * math.sqrt(size * peak)
+    allowed = _SLACK * max(share, _LEAST_SHARE) ** 2 * math.sqrt(size * max(size, peak))
     slack = max(allowed, rounding, _OF_THE_SLOPE * abs(slope) * last_size)
-    loss_at, loss, first = cache(loss_at), float(batch.total), min(1.0, _GROWTH * last_size)
+    loss_at, first = cache(loss_at), min(1.0, _GROWTH * last_size)
     try:
-        if not float(loss_at(first)) <= loss + _RHO * first * slope + slack:
+        if not loss_at(first) <= loss + _RHO * first * slope + slack:
             slope = _slope_of_the_values(loss_at, loss, slope, first)
         return _backtrack(loss_at, loss, slope, slack, first, last_size)
     finally:
@@ -85,11 +87,11 @@ def searched_size(
 
 
 def _slope_of_the_values(
-    loss_at: Callable[[float], Tensor], loss: float, slope: float, size: float
+    loss_at: Callable[[float], float], loss: float, slope: float, size: float
 ) -> float:
     """A surrogate's value does not follow its gradient: it hardly rises on a step back."""
-    behind = float(loss_at(-size))
-    if behind - loss < -slope * size / 2 and math.isfinite(ahead := float(loss_at(size))):
+    behind = loss_at(-size)
+    if behind - loss < -slope * size / 2 and math.isfinite(ahead := loss_at(size)):
         return min((ahead - behind) / (2 * size), 0.0)
     return slope
 
@@ -102,7 +104,7 @@ def _fall(move: Move, gradient: Tensor, device: torch.device) -> Tensor:
 
 
 def _backtrack(
-    loss_at: Callable[[float], Tensor],
+    loss_at: Callable[[float], float],
     loss: float,
     slope: float,
     slack: float,
@@ -127,7 +129,7 @@ def _backtrack(
     memory: dict[str, Tensor] = {}
     rule.remember(line.values, memory, 0)
     size = float(rule.search(evaluator, line, memory, 0).size)
-    if size < first and not abs(float(loss_at(0.0)) - loss) <= slack / 2:
+    if size < first and not abs(loss_at(0.0) - loss) <= slack / 2:
         warnings.warn(
             "The closure gives other losses each time that it is called, so the search cannot "
             "tell whether lr is too large. Fetch the batch and draw from your own generators "
