@@ -7,10 +7,19 @@ shift_seeds()
 # The suite runs one process per core.
 torch.set_num_threads(1)
 
-DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+
+def pytest_addoption(parser):
+    found = "cuda" if torch.cuda.is_available() else None
+    parser.addoption("--device", default=found, help="a real device to test beside the CPU")
 
 
-@pytest.fixture(params=DEVICES)
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        real = metafunc.config.getoption("device")
+        metafunc.parametrize("device", ["cpu", *([real] if real else [])], indirect=True)
+
+
+@pytest.fixture
 def device(request):
     return torch.device(request.param)
 
