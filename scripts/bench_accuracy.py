@@ -23,7 +23,7 @@ def errors(rows, device):
 
 
 def main(argv=None):
-    args = arguments(__doc__, argv, device=True)
+    args = arguments(__doc__, argv)
     print_setting("qpth", "torchjd", "scipy", device=args.device)
     torch.manual_seed(0)
     sizes, draws = ((5,), 2) if args.quick else ((1, 2, 3, 5, 10, 30, 100), 20)

@@ -32,22 +32,23 @@ def against_the_peers(labels, generations, args):
     )
     races = each(run, labels, args.jobs)
     rows = []
-    for group, members in GROUPS.items():
+    for group, members in (GROUPS | {"": labels}).items():
         if chosen := {label: races[label] for label in members if label in races}:
-            rows += [row(label, result) for label, result in chosen.items()]
+            rows += [row(label, result) for label, result in chosen.items() if group]
             mine = sum(result.our_seconds for result in chosen.values())
             theirs = sum(result.their_seconds for result in chosen.values())
-            rows.append([f"**All {group}**", *[""] * 5, *times(mine, theirs), ""])
+            spent = statistics.mean(result.evaluations for result in chosen.values())
+            total = [f"{spent / 1000:.0f}", *times(mine, theirs), ""]
+            rows.append([f"**{f'All {group}'.strip()}**", "", "", "", *total])
     print_table(
-        f"Hypervolume over {len(seeds)} seeds, and seconds a run",
+        f"Hypervolume over {len(seeds)} seeds, and the cost of a run",
         [
             "Problem",
             "Worst",
             "Median",
-            "Peer",
-            "Its median",
-            "Worst / its median",
-            "Seconds: ours, the peer's",
+            "The baseline's median",
+            "Thousands of evaluations",
+            "Seconds: ours, the baseline's",
             "Times as fast",
             "Runs that warned",
         ],
@@ -57,14 +58,11 @@ def against_the_peers(labels, generations, args):
 
 
 def row(label, result):
-    worst, theirs = min(result.ours), statistics.median(result.theirs)
     return [
-        label,
-        f"{worst:.4f}",
-        f"{statistics.median(result.ours):.4f}",
-        result.peer,
-        f"{theirs:.4f}",
-        f"{worst / theirs:.3f}" if theirs else "-",
+        label + " (NSGA-III)" * (result.peer != "NSGA-II"),
+        f"{min(result.ours):.4f}",
+        *(f"{statistics.median(volumes):.4f}" for volumes in (result.ours, result.theirs)),
+        f"{result.evaluations / 1000:.0f}",
         *times(result.our_seconds, result.their_seconds),
         result.warned,
     ]
@@ -167,7 +165,6 @@ def flags(parser):
     add("--only", nargs="+", choices=SECTIONS, help="by default all, or the races of --problems")
     add("--problems", nargs="+", choices=[*GROUPS, *LABELS], metavar="LABEL", help="or groups")
     add("--jobs", type=int, default=1, help="processes to spread the problems over")
-    add("--device", default="cpu", help="for pareto_front; the peers run on the CPU")
     add("--seeds", type=int, help="how many, by default 10, or 5 under constraints")
     add("--first-seed", type=int, default=0)
 

@@ -1,13 +1,12 @@
 """Learnt fronts beside NSGA-II and LibMOON."""
 
 import statistics
-import time
 from importlib.util import find_spec
 from types import SimpleNamespace
 
 import numpy as np
 import torch
-from common.reporting import arguments, print_setting, print_table
+from common.reporting import arguments, busy_clock, print_setting, print_table
 from fronts.peers import Vectorized
 from fronts.race import hypervolumes
 from pymoo.algorithms.moo.nsga2 import NSGA2
@@ -18,9 +17,10 @@ import torchmoo as moo
 PROBLEMS = ["ZDT1", "ZDT2", "ZDT3", "DTLZ2", "DTLZ7", "RE21", "RE33", "RE41"]
 
 
-def timed(call, *args, **kwargs):
-    start = time.process_time()
-    return call(*args, **kwargs), time.process_time() - start
+def timed(call, *args, device, **kwargs):
+    clock = busy_clock(device)
+    start = clock()
+    return call(*args, device=device, **kwargs).cpu(), clock() - start
 
 
 def libmoon(problem, seed, steps, front):
@@ -49,7 +49,7 @@ def libmoon(problem, seed, steps, front):
     return model
 
 
-def learnt(name, seeds, quick):
+def learnt(name, seeds, quick, device):
     problem, steps = moo.problems.get(name), 20 if quick else 1200
     bounds = problem.lower, problem.upper
     generations = "n_gen", 5 if quick else 200
@@ -62,7 +62,7 @@ def learnt(name, seeds, quick):
         values = problem(model(torch.tensor(preferences).float()).detach().double())
         return values[values.isfinite().all(-1)].numpy()
 
-    options = {"bounds": bounds, "steps": steps, "progress": False}
+    options = {"bounds": bounds, "steps": steps, "progress": False, "device": device}
     runs = [timed(moo.learn_front, problem, seed=seed, **options) for seed in seeds]
     ours = [sampled(model, seed) for seed, (model, _) in zip(seeds, runs, strict=True)]
     rivals = [peer(seed) for seed in seeds]
@@ -82,9 +82,10 @@ def main(argv=None):
         parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
 
     args = arguments(__doc__, argv, options)
-    print_setting("pymoo")
+    print_setting("pymoo", device=args.device)
     seeds = args.seeds[: 1 if args.quick else None]
-    rows = [learnt(name, seeds, args.quick) for name in args.problems[: 1 if args.quick else None]]
+    names = args.problems[: 1 if args.quick else None]
+    rows = [learnt(name, seeds, args.quick, args.device) for name in names]
     header = ["Problem", "Worst", "NSGA-II, median", "Its best", "Most seconds", "LibMOON"]
     print_table("Hypervolume of 2,000 unpolished samples", header, rows)
 

@@ -5,7 +5,6 @@ validation data, and every optimizer then takes that rate.
 """
 
 import sysconfig
-import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
-from common.reporting import arguments, peak_bytes, print_setting, print_table
+from common.reporting import arguments, busy_clock, peak_bytes, print_setting, print_table
 from torch import nn
 
 import torchmoo as moo
@@ -31,7 +30,7 @@ class LanguageModel(nn.Module):
 
     def forward(self, rows):
         z = self.bytes(rows[:, :-1]) + self.positions.weight
-        mask = nn.Transformer.generate_square_subsequent_mask(CONTEXT)
+        mask = nn.Transformer.generate_square_subsequent_mask(CONTEXT, rows.device)
         for block in self.blocks:
             z = block(z, mask, is_causal=True)
         return F.cross_entropy(self.head(z).flatten(0, 1), rows[:, 1:].flatten())
@@ -65,25 +64,25 @@ def _bytes_in(state):
     return sum(map(_bytes_in, parts))
 
 
-def train(name, lr, steps, quick):
+def train(name, lr, steps, quick, device):
     """Return the seconds and held-out losses so far, at each report, and the state's bytes."""
     torch.set_num_threads(1)
     torch.manual_seed(0)
     files = sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))
     text = torch.frombuffer(bytearray(b"".join(map(Path.read_bytes, files))), dtype=torch.uint8)
-    rows = text.unfold(0, CONTEXT + 1, CONTEXT + 1).long()
+    rows = text.unfold(0, CONTEXT + 1, CONTEXT + 1).long().to(device)
     validation, test, training = rows[torch.randperm(len(rows))].tensor_split([32, 96])
-    model, seconds, curve = LanguageModel(*((16, 1) if quick else (384, 6))), 0.0, []
-    optimizers = OPTIMIZERS[name](model, lr)
+    model, seconds, curve = LanguageModel(*((16, 1) if quick else (384, 6))).to(device), 0.0, []
+    optimizers, clock = OPTIMIZERS[name](model, lr), busy_clock(device)
     for step, batch in enumerate(training.split(32)[:steps], 1):
-        start = time.process_time()
+        start = clock()
         model.zero_grad()
         model(batch).backward()
         nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         for optimizer in optimizers:
             optimizer.param_groups[0]["lr"] = lr * min(step / 10, 1, 3 - 3 * (step - 1) / steps)
             optimizer.step()
-        seconds += time.process_time() - start
+        seconds += clock() - start
         if step % (steps // REPORTS) == 0:
             with torch.no_grad():
                 curve.append((seconds, float(model(test))))
@@ -91,11 +90,11 @@ def train(name, lr, steps, quick):
     return {"curve": curve, "validation": model(validation).item(), "state": state}
 
 
-def peak_on_a_table(kind, rows):
+def peak_on_a_table(kind, rows, device):
     def run():
-        table = nn.Embedding(rows, 128)
+        table = nn.Embedding(rows, 128).to(device)
         optimizer = kind(table.parameters())
-        for ids in torch.randint(rows, (3, 256)):
+        for ids in torch.randint(rows, (3, 256)).to(device):
             optimizer.zero_grad()
             table(ids).square().mean().backward()
             optimizer.step()
@@ -109,8 +108,10 @@ def main(argv=None):
         parser.add_argument("--jobs", type=int, default=1, help="runs at once")
 
     args = arguments(__doc__, argv, options)
-    print_setting()
-    run = partial(train, steps=REPORTS if args.quick else args.steps, quick=args.quick)
+    print_setting(device=args.device)
+    run = partial(
+        train, steps=REPORTS if args.quick else args.steps, quick=args.quick, device=args.device
+    )
     others = list(OPTIMIZERS)[1 : 3 if args.quick else None][::-1]  # quick needs no extra
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
         each = pool.map if args.jobs > 1 else map
@@ -131,7 +132,8 @@ def main(argv=None):
     header += [f"Test loss, {quarter}/{REPORTS}" for quarter in range(1, REPORTS + 1)]
     print_table(f"The transformer at lr {lr}", header, rows)
     size = 3000 if args.quick else 80_000
-    ratio = peak_on_a_table(moo.SOAP, size) / peak_on_a_table(torch.optim.AdamW, size)
+    peaks = [peak_on_a_table(kind, size, args.device) for kind in (moo.SOAP, torch.optim.AdamW)]
+    ratio = peaks[0] / peaks[1]
     print(f"\nPeak memory on a dense table of {size} × 128, over AdamW's: {ratio:.2f}")
     return results
 

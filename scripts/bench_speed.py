@@ -1,10 +1,9 @@
 """Time torchmoo and its peers side by side: interleaved, medians, with results checked equal."""
 
 import argparse
-from contextlib import nullcontext
 from pathlib import Path
 
-from common.reporting import arguments, print_setting
+from common.reporting import arguments, default_device, print_setting
 from speed import checkouts, solvers, training_step
 
 
@@ -12,23 +11,17 @@ def training(section):
     """These sections make their models and data on the default device."""
 
     def run(args):
-        with nullcontext() if args.device.type == "cpu" else args.device:
+        with default_device(args.device):
             section(args.quick)
 
     return run
-
-
-def on_digits(args):
-    if args.device.type != "cpu":
-        print("\nThe next table is from the CPU, where the digits are loaded.")
-    training_step.adaptive_step(args.quick)
 
 
 SECTIONS = {
     "step": training(training_step.training_step),
     "memory": training(training_step.step_memory),
     "features": training(training_step.feature_step),
-    "adaptive": on_digits,
+    "adaptive": training_step.adaptive_step,
     "small": training(training_step.small_step),
     "qp": solvers.quadratic_program,
     "starts": solvers.many_starts,
@@ -36,6 +29,7 @@ SECTIONS = {
     "checkout": checkouts.side_by_side,
     "objectives": solvers.many_objectives,
     "scaling": solvers.scaling,
+    "batch": solvers.large_batches,
 }
 
 
@@ -55,7 +49,7 @@ def main(argv=None):
             "--against", type=checkout, metavar="DIR", help="the other side of the checkout section"
         )
 
-    args = arguments(__doc__, argv, sections, device=True)
+    args = arguments(__doc__, argv, sections)
     print_setting("torchjd", "qpth", "numpy", "scipy", device=args.device)
     # The checkout section counts the operations too.
     skipped = "operations" if args.against else "checkout"

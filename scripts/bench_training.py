@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
-from common.reporting import arguments, print_setting
+from common.reporting import arguments, default_device, print_setting
 from training_suite import ablation, cost, levels, quality, summary
 from training_suite.catalogue import ALL
 
@@ -14,7 +14,7 @@ QUICK = ["Helmholtz 1", "transformer"]  # they need nothing from the datasets ex
 
 
 def each(contest, names, args, file, results=None):
-    results, run = dict(results or {}), partial(contest, quick=args.quick)
+    results, run = dict(results or {}), partial(contest, quick=args.quick, device=args.device)
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
         finished = (pool.map if args.jobs > 1 else map)(run, names)
         for name, result in zip(names, finished, strict=True):
@@ -35,7 +35,7 @@ def main(argv=None):
         parser.add_argument("--jobs", type=int, default=1, help="benchmarks to run at once")
 
     args, results = arguments(__doc__, argv, options), None
-    print_setting("torchjd")
+    print_setting("torchjd", device=args.device)
 
     def chosen(usual):
         return args.benchmarks or (QUICK if args.quick else list(usual))
@@ -48,7 +48,8 @@ def main(argv=None):
         results = each(contest, chosen(ALL) if methods else [], args, file, known)
         summary.report(results)
     if "cost" in args.only:
-        cost.report(args.quick)
+        with default_device(args.device):
+            cost.report(args.quick, args.device)
     if "levels" in args.only:
         names = args.benchmarks or (["inverse"] if args.quick else list(levels.LEVELS))
         levels.report(each(levels.compared, names, args, args.out / "levels.json"))

@@ -81,7 +81,7 @@ def options(parser):
 
 
 def main(argv=None):
-    args = arguments(__doc__, argv, options, device=True)
+    args = arguments(__doc__, argv, options)
     print_setting(device=args.device)
     problems = [
         problem

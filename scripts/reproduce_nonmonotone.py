@@ -39,7 +39,7 @@ def options(parser):
 
 
 def main(argv=None):
-    args = arguments(__doc__, argv, options, device=True)
+    args = arguments(__doc__, argv, options)
     print_setting(device=args.device)
     problems, max_iter = moo.problems.rastrigin_set(), 1000
     starts = torch.cartesian_prod(*[torch.tensor([-5.12, 0, 5.12], dtype=torch.float64)] * 4)

@@ -239,7 +239,7 @@ def options(parser):
 
 
 def main(argv=None):
-    args = arguments(__doc__, argv, options)
+    args = arguments(__doc__, argv, options, device=False)
     print_setting("scipy")
     if args.first_stage:
         first_stage(grid_starts()[:1] if args.quick else grid_starts())

@@ -56,7 +56,7 @@ def with_optuna(problem, budget, seed, sampler):
         point = {name: suggest(trial, name, variable) for name, variable in variables.items()}
         x = np.array([point] if hasattr(problem, "vars") else [list(point.values())])
         f, g = problem.evaluate(x, return_values_of=["F", "G"])
-        for index, value in enumerate(g[0]):
+        for index, value in enumerate(np.nan_to_num(g[0], nan=np.inf)):
             trial.set_constraint(f"g{index}", float(value))
         return f[0].tolist()
 

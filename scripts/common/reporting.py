@@ -5,6 +5,7 @@ import platform
 import statistics
 import sys
 import time
+from contextlib import nullcontext
 from importlib.metadata import version
 from itertools import accumulate
 from pathlib import Path
@@ -19,7 +20,7 @@ import torchmoo as moo
 sys.path.append(str(Path(__file__).resolve().parents[2] / "examples"))
 
 
-def arguments(description, argv, extend=None, device=False):
+def arguments(description, argv, extend=None, device=True):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a small version of the run")
     parser.add_argument("--threads", type=int, default=1)
@@ -43,6 +44,11 @@ def usable_device(name):
     return probe.device
 
 
+def default_device(device):
+    """Make new tensors on a device. The CPU needs no such context, which slows every call."""
+    return nullcontext() if device.type == "cpu" else device
+
+
 def on_cpu(result):
     """Return a Result with its tensors on the CPU, where the tables are made."""
     return moo.Result(**{k: v.cpu() if torch.is_tensor(v) else v for k, v in vars(result).items()})
@@ -55,6 +61,11 @@ def clock():
     elif torch.xpu.is_initialized():
         torch.xpu.synchronize()
     return time.perf_counter()
+
+
+def busy_clock(device):
+    """Processor time leaves out other jobs, but would miss the work of an accelerator."""
+    return time.process_time if torch.device(device).type == "cpu" else clock
 
 
 def print_setting(*packages, device=None):

@@ -16,7 +16,7 @@ POINTS = 100
 
 @dataclass
 class Race:
-    """Hypervolumes by seed, mean processor seconds a run, and the runs of ours that warned."""
+    """Hypervolumes by seed, mean seconds a run, and our runs that warned and mean evaluations."""
 
     peer: str
     ours: list
@@ -24,6 +24,7 @@ class Race:
     our_seconds: float
     their_seconds: float
     warned: int
+    evaluations: float
 
 
 def ours(problem, seed, device="cpu"):
@@ -39,7 +40,7 @@ def ours(problem, seed, device="cpu"):
         seed=seed,
         progress=False,
         device=device,
-    ).to_numpy()[1]
+    )
 
 
 def hypervolumes(problem, *solvers):
@@ -63,7 +64,7 @@ def race(label, seeds, generations, device, threads):
     # The first calls of a process load code.
     ours(moo.problems.MOP2(), 0, device), peers.prepare(problem, POINTS, 2)[1](0)
     # Processor time leaves out the other jobs, but would miss a device and add up threads.
-    clock = time.process_time if device == "cpu" and threads == 1 else time.perf_counter
+    clock = time.process_time if str(device) == "cpu" and threads == 1 else time.perf_counter
     mine, theirs, seconds, warned = [], [], np.zeros(2), 0
     for seed in seeds:
         start = clock()
@@ -74,4 +75,6 @@ def race(label, seeds, generations, device, threads):
         theirs.append(peer(seed))
         seconds += middle - start, clock() - middle
         warned += any(warning.category is RuntimeWarning for warning in told)
-    return Race(name, *hypervolumes(problem, mine, theirs), *seconds / len(seeds), warned)
+    volumes = hypervolumes(problem, [front.to_numpy()[1] for front in mine], theirs)
+    evaluations = np.mean([front.evaluations for front in mine])
+    return Race(name, *volumes, *seconds / len(seeds), warned, evaluations)

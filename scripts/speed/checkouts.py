@@ -28,8 +28,11 @@ def jobs(quick, device):
     }
     pairs = moo.problems.rastrigin_set()[: 1 if quick else None]
     boxes = [(problem, starts(problem, min(count, 81)).to(device)) for problem in pairs]
+    bounded = [moo.problems.get(name) for name in ("ZDT1", "ZDT3", "DTLZ2", "DTLZ7", "UF1")]
+    own = [(problem, starts(problem, min(count, 100)).to(device)) for problem in bounded]
     return classic | {
-        IN_A_BOX: (boxes, {"method": "steepest", "tol": 1e-4, "max_iter": 20} | limit)
+        IN_A_BOX: (boxes, {"method": "steepest", "tol": 1e-4, "max_iter": 20} | limit),
+        "the default in a box": (own[: 1 if quick else None], {"max_iter": 100} | limit),
     }
 
 
@@ -87,13 +90,13 @@ def side_by_side(args):
             seconds = [statistics.median(taken for taken, _ in side) for side in sides]
             rows.append([name, *seconds, *(side[0][1] for side in sides)])
             counts.append([name, here(name, True), there(name, True)])
-    totals = [sum(column) for column in list(zip(*rows[:-1], strict=True))[1:]]
-    rows.insert(-1, ["Total", *totals])
+    totals = [sum(column) for column in list(zip(*rows[:-2], strict=True))[1:]]
+    rows.insert(-2, ["Total", *totals])
     print_table(
         "minimize, here and in the other checkout",
         ["Instance", "Here, ms", "There, ms", "There / here", "Converged: here, there"],
         [
-            [label, f"{1e3 * ours:.0f}", f"{1e3 * theirs:.0f}", f"{theirs / ours:.1f}", f"{a}, {b}"]
+            [label, f"{1e3 * ours:.0f}", f"{1e3 * theirs:.0f}", f"{theirs / ours:.2f}", f"{a}, {b}"]
             for label, ours, theirs, a, b in rows
         ],
     )

@@ -159,3 +159,17 @@ def scaling(args):
             ratios = (f"{cost[label] / cost['base']:.1f}" for cost in (times, peaks))
             rows.append([f"{count} starts, n = {n}", f"10 × {label}", *ratios])
     print_table("Growth of five iterations on FDS", ["From", "To", "Time", "Peak memory"], rows)
+
+
+def large_batches(args):
+    """Five iterations from each start, at a tolerance that none of them meets."""
+    rows, counts = [], (10, 100) if args.quick else (1000, 10_000, 100_000)
+    for name in ("Far1", "FDS", "ZDT1", "DTLZ2"):
+        problem = moo.problems.get(name)
+        x0 = starts(problem, counts[-1]).to(args.device)
+        runs = {n: partial(moo.minimize, problem, x0[:n], tol=0, max_iter=5) for n in counts}
+        times = median_times(runs, 1 if args.quick else 3)
+        cells = (f"{1e6 * times[n] / n:.0f}; {peak_bytes(runs[n]) / n / 1024:.1f}" for n in counts)
+        rows.append([repr(problem), *cells])
+    header = ["Problem", *(f"{count:,} starts" for count in counts)]
+    print_table("Microseconds and peak KiB for each start", header, rows)

@@ -164,11 +164,12 @@ def feature_step(quick):
     )
 
 
-def adaptive_step(quick):
+def adaptive_step(args):
     """Both train on the real digits, since how often the search backtracks depends on the data."""
-    training, _ = load_pairs(256 if quick else 12_800, 1)
+    quick = args.quick
+    training, _ = load_pairs(256 if quick else 12_800, 1, args.device)
     torch.manual_seed(0)
-    original, chunk = LeNet(), 1 if quick else 10
+    original, chunk = LeNet().to(args.device), 1 if quick else 10
 
     def trainer(build):
         model = copy.deepcopy(original)

@@ -29,8 +29,8 @@ PARTS = {
 }
 
 
-def ablated(name, quick):
-    contest = Contest(name, quick, seeds=2)
+def ablated(name, quick, device):
+    contest = Contest(name, quick, device, seeds=2)
 
     def error(build):
         contest.run.cache_clear()

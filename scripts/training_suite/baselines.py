@@ -32,7 +32,7 @@ def logs(model, lr):
 
 def uncertainty(model, lr):
     """Kendall, Gal and Cipolla (2018), with a log variance per task that Adam learns."""
-    spare = torch.zeros(64, requires_grad=True)
+    spare = next(model.parameters()).new_zeros(64).requires_grad_()
 
     def combine(losses):
         log_variances = spare[: len(losses)]
@@ -47,7 +47,8 @@ def famo(model, lr):
     It needs a lower bound for each loss: zero, or twice the least value seen if that is negative.
     """
     adam = torch.optim.Adam(model.parameters(), lr)
-    spare, least = torch.zeros(64, requires_grad=True), torch.zeros(64)
+    least = next(model.parameters()).new_zeros(64)
+    spare = least.clone().requires_grad_()
     logit_adam = torch.optim.Adam([spare], 0.025, weight_decay=0.001)
 
     def step(closure):

@@ -1,11 +1,13 @@
 """What every training benchmark provides, and the supervised kind that most of them are."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 
 class Benchmark:
@@ -14,9 +16,20 @@ class Benchmark:
     steps = 400
     cosine = True  # whether lr decays along half a cosine
     usual_lr = None  # for a model that default rates do not suit
+    device = "cpu"
 
     def __init__(self, **settings):
         vars(self).update(settings)
+
+    def to(self, device):
+        """Return a copy with its data on a device. Random numbers are still drawn on the CPU."""
+        moved = copy.copy(self)
+        moved.device = device
+        for name in (name for name in dir(self) if not name.startswith("__")):
+            value = getattr(self, name)
+            if any(map(torch.is_tensor, tree_leaves(value))):
+                setattr(moved, name, tree_map_only(torch.Tensor, lambda t: t.to(device), value))
+        return moved
 
     def model(self):
         raise NotImplementedError

@@ -1,9 +1,7 @@
 """Time and memory of the balanced routes, over those of Adam on the summed loss."""
 
-import time
-
 import torch
-from common.reporting import peak_bytes, print_table
+from common.reporting import busy_clock, peak_bytes, print_table
 from speed.training_step import TRUNKS, Case
 
 from . import baselines, ours
@@ -29,15 +27,15 @@ def _stepper(trunk, tasks, route):
     return run
 
 
-def over_adam(trunk, tasks, steps):
+def over_adam(trunk, tasks, steps, clock):
     """The routes take turns step by step, from the first step on."""
     steppers = {route: _stepper(trunk, tasks, route) for route in ROUTES}
     seconds = dict.fromkeys(ROUTES, 0.0)
     for index in range(steps):
         for route, run in steppers.items():
-            start = time.process_time()
+            start = clock()
             run(index)
-            seconds[route] += time.process_time() - start
+            seconds[route] += clock() - start
     adam = seconds.pop("Adam")
     return [f"{1e3 * adam / steps:.1f}", *(f"{taken / adam:.2f}" for taken in seconds.values())]
 
@@ -48,9 +46,10 @@ def _peak_of_a_measuring_step(tasks, route):
     return f"{peak_bytes(lambda: run(1)) / 2**20:.0f}"
 
 
-def report(quick):
+def report(quick, device):
     steps, counts = (3, [2]) if quick else (500, [2, 10, 40])
-    rows = [[trunk, m, *over_adam(trunk, m, steps)] for trunk in TRUNKS for m in counts]
+    clock = busy_clock(device)
+    rows = [[trunk, m, *over_adam(trunk, m, steps, clock)] for trunk in TRUNKS for m in counts]
     header = ["Trunk", "Tasks", "Adam, ms", *list(ROUTES)[1:]]
     print_table(f"Time over Adam's, for a run of {steps} steps", header, rows)
     rows = [[m, *(_peak_of_a_measuring_step(m, route) for route in ROUTES)] for m in counts]

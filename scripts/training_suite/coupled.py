@@ -24,7 +24,7 @@ class Autoencoder(Benchmark):
     def batch(self, generator, split="train", size=64):
         images = self.images[split]
         rows = torch.randint(len(images), (size,), generator=generator)
-        return images[rows], torch.randn(size, 8, generator=generator)
+        return images[rows], torch.randn(size, 8, generator=generator).to(self.device)
 
     def losses(self, model, batch):
         (images, noise), (encoder, decoder) = batch, model
@@ -42,7 +42,7 @@ class Autoencoder(Benchmark):
 
 
 def _distances(positions):
-    first, second = torch.triu_indices(4, 4, 1)
+    first, second = torch.triu_indices(4, 4, 1, device=positions.device)
     return (positions[:, first] - positions[:, second]).norm(dim=-1)
 
 

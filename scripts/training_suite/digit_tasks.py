@@ -60,7 +60,7 @@ def _task(loss, targets):
     mean, spread = targets.mean(0), float((targets - targets.mean(0)).std())
 
     def in_natural_units(output, target):
-        return loss(spread * output, target - mean)
+        return loss(spread * output, target - mean.to(target.device))
 
     return Task(targets.shape[1], in_natural_units, in_natural_units)
 

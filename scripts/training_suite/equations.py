@@ -25,7 +25,7 @@ def mean_square(values):
 
 def on_edge(points, axis, sides=(-1.0, 1.0)):
     points = points.clone()
-    points[:, axis] = torch.tensor(sides).repeat(len(points) // len(sides))
+    points[:, axis] = points.new_tensor(sides).repeat(len(points) // len(sides))
     return points
 
 
@@ -43,12 +43,12 @@ class Equation(Benchmark):
 
     def batch(self, generator):
         generator = torch.Generator().manual_seed(2) if self.full_batch else generator
-        return 2 * torch.rand(3, 128, 2, generator=generator) - 1
+        return 2 * torch.rand(3, 128, 2, generator=generator).to(self.device) - 1
 
     @torch.no_grad()
     def errors(self, model, split):
         generator = torch.Generator().manual_seed(["validation", "test"].index(split))
-        points = 2 * torch.rand(2000, 2, generator=generator) - 1
+        points = 2 * torch.rand(2000, 2, generator=generator).to(self.device) - 1
         exact = self.exact(*points.T).view(len(points), -1)
         return [100 * float((model(points)[:, : exact.shape[1]] - exact).norm() / exact.norm())]
 
@@ -78,7 +78,9 @@ class Burgers(Equation):
 
     def exact(self, x, y):
         """The Cole-Hopf solution, by Gauss-Hermite quadrature."""
-        nodes, weights = map(torch.tensor, np.polynomial.hermite.hermgauss(80))
+        nodes, weights = torch.tensor(
+            np.array(np.polynomial.hermite.hermgauss(80)), device=x.device
+        )
         z = x[:, None] - (2 * self.viscosity * (y[:, None] + 1)).sqrt() * nodes
         mass = weights * torch.exp(-torch.cos(PI * z) / (2 * PI * self.viscosity))
         return (-(torch.sin(PI * z) * mass).sum(1) / mass.sum(1)).float()

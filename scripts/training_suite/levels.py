@@ -36,7 +36,9 @@ def with_cooper(name, level, rate, proportional, model, lr):
     class Problem(cooper.ConstrainedMinimizationProblem):
         def __init__(self):
             super().__init__()
-            multiplier = cooper.multipliers.DenseMultiplier(1)
+            multiplier = cooper.multipliers.DenseMultiplier(
+                1, device=next(model.parameters()).device
+            )
             self.limit = cooper.Constraint(cooper.ConstraintType.INEQUALITY, multiplier=multiplier)
 
         def compute_cmp_state(self, losses):
@@ -60,10 +62,10 @@ def _outcome(benchmark, name, level, build, seed, steps):
     return means.pop(name) / level, sum(means.values())
 
 
-def compared(job, quick):
+def compared(job, quick, device):
     torch.set_num_threads(1)
     (name, level), steps = LEVELS[job], 2 if quick else STEPS
-    outcome = partial(_outcome, load(job), name, level, steps=steps)
+    outcome = partial(_outcome, load(job).to(device), name, level, steps=steps)
     builds = {"`at_most`": partial(with_at_most, name, level)}
     if find_spec("cooper") or not quick:
 

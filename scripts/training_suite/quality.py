@@ -47,9 +47,9 @@ def score(run, split):
 
 
 class Contest:
-    def __init__(self, name, quick, seeds=3):
+    def __init__(self, name, quick, device, seeds=3):
         torch.set_num_threads(1)
-        self.benchmark = load(name)
+        self.benchmark = load(name).to(device)
         self.steps = 2 if quick else self.benchmark.steps
         self.seeds = range(1 if quick else seeds)
         self.run = cache(partial(train, self.benchmark))
@@ -66,9 +66,9 @@ class Contest:
         return scores | {"lr": lr, "seconds": median(run["seconds"] for run in runs)}
 
 
-def all_methods(name, quick, methods, known):
+def all_methods(name, quick, device, methods, known):
     """Add these methods to the known results. The costly baselines skip some benchmarks."""
-    contest, results = Contest(name, quick), dict(known.get(name, {}))
+    contest, results = Contest(name, quick, device), dict(known.get(name, {}))
     long = contest.steps > _LONG_RUN
     for method in methods:
         skipped = (long and method not in (SUM, BALANCER, UNRETUNED)) or (
