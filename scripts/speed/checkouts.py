@@ -2,7 +2,6 @@
 
 import json
 import os
-import statistics
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
@@ -85,9 +84,10 @@ def side_by_side(args):
         there = stack.enter_context(checkout(args.against, args)) if args.against else here
         rows, counts = [], []
         for name in jobs(args.quick, "cpu"):
-            turns = [(here(name), there(name)) for _ in range(2 if args.quick else 4)][1:]
+            turns = [(here(name), there(name)) for _ in range(2 if args.quick else 10)][1:]
             sides = list(zip(*turns, strict=True))
-            seconds = [statistics.median(taken for taken, _ in side) for side in sides]
+            # Other work on a machine only ever adds time, so the least is the steadiest figure.
+            seconds = [min(taken for taken, _ in side) for side in sides]
             rows.append([name, *seconds, *(side[0][1] for side in sides)])
             counts.append([name, here(name, True), there(name, True)])
     totals = [sum(column) for column in list(zip(*rows[:-2], strict=True))[1:]]
