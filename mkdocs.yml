@@ -39,26 +39,45 @@ plugins:
 
 nav:
   - Home: index.md
-  - choosing.md
-  - Training:
-      - Balanced training: training.md
-      - SOAP: soap.md
-      - stacks.md
-      - exact.md
-      - weightings.md
-  - Solving:
-      - solving.md
-      - constraints.md
-      - fronts.md
-      - learning.md
-      - pymoo.md
-      - cli.md
-      - problems.md
-      - metrics.md
-      - files.md
-  - Background:
-      - benchmarks.md
-      - qp.md
-      - papers.md
-      - architecture.md
-  - reference.md
+  - Getting started:
+      - Train on several losses: start/training.md
+      - Find a Pareto front: start/fronts.md
+      - start/concepts.md
+      - gallery.md
+  - How-to guides:
+      - guides/choosing.md
+      - Priorities, penalties and levels: guides/losses.md
+      - Training frameworks: guides/trainers.md
+      - Physics-informed networks: guides/pinn.md
+      - MGDA and its relatives: guides/mgda.md
+      - The front of your function: guides/fronts.md
+      - Slow functions: guides/slow-functions.md
+      - guides/constraints.md
+      - Improve given points: guides/solving.md
+      - guides/learning.md
+      - guides/metrics.md
+      - guides/own-problem.md
+      - guides/gpu.md
+      - guides/torchjd.md
+      - guides/pymoo.md
+      - guides/troubleshooting.md
+  - Explanations:
+      - Training methods: explanations/balancing.md
+      - Descent: explanations/descent.md
+      - Front searches: explanations/front-search.md
+      - explanations/architecture.md
+  - Reference and benchmarks:
+      - reference/api.md
+      - Loss balancing and SOAP: reference/balancing.md
+      - Jacobian descent: reference/jacobian-descent.md
+      - minimize and pareto_front: reference/solvers.md
+      - reference/cli.md
+      - reference/problems.md
+      - reference/files.md
+      - reference/bibliography.md
+      - Benchmarks:
+          - Method: benchmarks/index.md
+          - Training: benchmarks/training.md
+          - Fronts: benchmarks/fronts.md
+          - Speed and accuracy: benchmarks/speed.md
+          - The five papers: benchmarks/papers.md

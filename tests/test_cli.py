@@ -132,7 +132,9 @@ def logged(folder):
 
 
 def test_the_documented_commands_run(run):
-    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/cli.md").read_text(), re.S))
+    script = "".join(
+        re.findall(r"```sh\n(.*?)```", (ROOT / "docs/reference/cli.md").read_text(), re.S)
+    )
     here_document = re.compile(r"cat > (\S+) <<'END'\n(.*?)END\n", re.S)
     for name, text in here_document.findall(script):
         Path(name).write_text(text)

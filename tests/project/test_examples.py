@@ -15,6 +15,7 @@ import pytest
 import sparse_fit
 import torch
 import tune_net
+import two_losses
 from support import flat, torchrun
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -115,3 +116,8 @@ def test_the_tuned_nets_trade_error_for_size_and_the_journal_spares_their_traini
     assert len(front) > 1 and front.f[0, 0] < 0.7 and (front.f[:, 1].diff() < 0).all()
     monkeypatch.setattr(tune_net, "train", lambda point: pytest.fail("trained again"))
     assert tune_net.main(arguments).front().f.equal(front.f)
+
+
+def test_balancing_learns_the_small_loss_that_the_sum_neglects(tmp_path):
+    ours, adam = two_losses.main(["--steps", "200", "--out", str(tmp_path / "a.png")]).values()
+    assert ours[-1, 1] < adam[-1, 1] / 2 and ours[-1, 0] < 100

@@ -83,7 +83,7 @@ def test_type_checkers_and_the_lazy_loader_see_the_same_names():
     "module", [moo, moo.metrics, moo.plot, moo.weightings, moo.problems], ids=lambda m: m.__name__
 )
 def test_every_public_name_has_a_docstring_for_the_reference(module):
-    assert f"::: {module.__name__}\n" in (DOCS / "reference.md").read_text("utf-8")
+    assert f"::: {module.__name__}\n" in (DOCS / "reference" / "api.md").read_text("utf-8")
     for name in module.__all__:
         value = getattr(module, name)
         assert value.__doc__ and not value.__doc__.startswith(f"{name}("), name

@@ -19,7 +19,7 @@ from torch.utils.checkpoint import checkpoint
 import torchmoo as moo
 
 WHOLE, HALVES = torch.arange(16), torch.arange(16).split(8)
-PAGE = (Path(__file__).parents[3] / "docs" / "stacks.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[3] / "docs/guides/trainers.md").read_text("utf-8")
 RECIPES = {"torch": torch}
 exec(
     re.search(r"```python\n(import torch.distributed.checkpoint.*?)```", PAGE, re.DOTALL)[1],

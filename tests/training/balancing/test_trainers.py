@@ -17,9 +17,10 @@ from transformers import LlamaConfig, LlamaForCausalLM, TrainingArguments
 import torchmoo as moo
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
-PAGE = (Path(__file__).parents[3] / "docs" / "stacks.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[3] / "docs/guides/trainers.md").read_text("utf-8")
 RECIPES = {"__name__": "recipes"}
-exec("".join(re.findall(r"^```python\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)), RECIPES)
+BLOCKS = re.findall(r"^```python\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)
+exec("".join(block for block in BLOCKS if "trainer.train()" not in block), RECIPES)
 
 
 @pytest.fixture(autouse=True)
