@@ -12,6 +12,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections, navigation.top]
+extra_css: [wide.css]
 
 markdown_extensions:
   - tables
