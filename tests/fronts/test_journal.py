@@ -46,6 +46,16 @@ def test_a_journal_cut_at_any_byte_goes_on_from_its_whole_lines(path):
         assert again.names == ("u", "v") and again.violation.tolist() == [0, 0.5]
 
 
+@pytest.mark.parametrize("ending", [b"\r\n", b"\r"])
+def test_an_editor_may_change_the_line_endings(path, ending):
+    moo.FrontSearch(SPACE, journal=path).run(both, 3)
+    path.write_bytes(path.read_bytes().replace(b"\n", ending))
+    with moo.FrontSearch(SPACE, journal=path) as search:
+        assert search.evaluations == 3
+        search.run(both, 4)
+    assert moo.FrontSearch(SPACE, journal=path).evaluations == 4
+
+
 def test_format_1_opens(path):
     shutil.copy(Path(__file__).with_name("journal_format_1.jsonl"), path)
     with moo.FrontSearch(SPACE, journal=path) as search:
@@ -63,6 +73,7 @@ def test_format_1_opens(path):
         (SPACE, lambda old: old.replace(b'"values"', b'"value"', 1), "Line 2 .* damaged"),
         (SPACE, lambda old: b"f1,f2\n1,2", "not a journal"),
         (SPACE, lambda old: b"notes", "not a journal"),
+        (SPACE, lambda old: old.replace(b"\n", b" "), "first line is damaged"),
     ],
 )
 def test_what_does_not_fit_is_refused_and_left_as_it_is(path, space, edit, message):

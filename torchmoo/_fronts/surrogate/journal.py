@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 import weakref
 from contextlib import suppress
@@ -33,9 +34,9 @@ class Journal:
         file.seek(0)
         content = file.read()
         header = {"kind": _KIND, "format": FORMAT, "space": space}
-        *lines, tail = content.removeprefix(b"\xef\xbb\xbf").split(b"\n")
+        *lines, tail = re.split(rb"\r\n?|\n", content.removeprefix(b"\xef\xbb\xbf"))
         # A kill can leave the beginning of a line, which was then never counted as written.
-        torn = _parsed(tail) is None and (bool(lines) or _line(header).startswith(tail[:40]))
+        torn = _parsed(tail) is None and (bool(lines) or _line(header).startswith(tail))
         numbered = enumerate(lines if torn else [*lines, tail], 1)
         records = [(number, _parsed(line)) for number, line in numbered if line.strip()]
         if records or (tail and not torn):
@@ -56,7 +57,10 @@ class Journal:
         fields = header or {}
         whole = isinstance(fields.get("format"), int) and isinstance(fields.get("space"), dict)
         if fields.get("kind") != _KIND or not whole:
-            raise ValueError(f"{self.path} is not a journal of a FrontSearch. Name a new file.")
+            raise ValueError(
+                f"{self.path} is not a journal of a FrontSearch, or its first line is damaged. "
+                "Mend that line, or name a new file."
+            )
         check_format(str(self.path), header["format"], FORMAT)
         stored = header["space"]
         differences = [
