@@ -6,8 +6,14 @@ from contextlib import nullcontext
 import torch
 from second_device import stand_in
 from second_device.jobs import JOBS, TRAINERS, training
+from shifted_seeds import shift_seeds
 
 import torchmoo as moo
+
+
+def prepare():
+    shift_seeds()
+    stand_in.install()
 
 
 def run(name, seed, device=None):

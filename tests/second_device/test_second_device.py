@@ -6,13 +6,13 @@ from multiprocessing import get_context
 
 import pytest
 import torch
-from second_device import remote, stand_in
+from second_device import remote
 from second_device.jobs import JOBS
 
 
 @pytest.fixture(scope="module")
 def on_stand_in():
-    with ProcessPoolExecutor(1, get_context("spawn"), stand_in.install) as pool:
+    with ProcessPoolExecutor(1, get_context("spawn"), remote.prepare) as pool:
         yield lambda function, *args: pool.submit(function, *args).result()
 
 
