@@ -42,6 +42,10 @@ _SMOOTH = sorted(_defined_in(_bumps, _polynomial, _quadratic, _waves), key=_natu
 _OTHERS = _defined_in(_rastrigin, _zdt, _dtlz, _nonsmooth, _rugged, _designs, _constrained)
 _BY_KEY = {_key(c.name): c for c in _SMOOTH + _OTHERS}
 
+_LIU_STOREY = """
+AP1 AP2 AP3 AP4 DD1 DGO1 Far1 FDS FF1 Hil1 JOS1 KW2 Lov1 Lov3 Lov4 Lov5 MGH16 MGH26 MGH33 MLF2 MMR1
+MOP2 MOP3 MOP5 MOP7 PNR QV1 SK1 SK2 SLCDT1 SLCDT2 SP1 SSFYY2 Toi4 Toi8 Toi9 Toi10 VU1
+"""
 # The (n, m) at which Table 1 of the Liu-Storey paper repeats a problem, beyond its default size.
 _LARGER_SIZES = {
     "FDS": [(50, 3), (100, 3), (200, 3)],
@@ -80,10 +84,9 @@ def get(name: str, n: int | None = None, m: int | None = None) -> Problem:
 def liu_storey_set() -> list[Problem]:
     """Return the 50 smooth instances in Table 1 of Gonçalves, Lima and Prudente, in its order."""
     return [
-        problem(n, m)
-        for problem in _SMOOTH
-        if problem is not _waves.Disconnected
-        for n, m in [problem._default_size, *_LARGER_SIZES.get(problem.name, [])]
+        get(name, n, m)
+        for name in _LIU_STOREY.split()
+        for n, m in [(None, None), *_LARGER_SIZES.get(name, [])]
     ]
 
 
