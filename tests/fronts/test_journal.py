@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from operator import itemgetter
 from pathlib import Path
 
@@ -174,6 +174,28 @@ def test_some_errors_are_survived_but_a_broken_function_spoils_nothing(path):
     with pytest.warns(RuntimeWarning, match=r"raised at \d+ of 30 points.*ZeroDivisionError"):
         search.run(lambda p: [p["a"], 1 / (p["b"] - 1)], evaluations=30)
     assert path.read_text().count("ZeroDivisionError") == 30 - len(search.history()) > 0
+
+
+def test_a_point_that_kills_its_worker_is_named_and_can_be_passed_over(path):
+    fatal = moo.FrontSearch(SPACE, seed=0).ask()[0]
+
+    def crash(point):
+        if point == fatal:
+            raise BrokenExecutor  # as the future of a dead worker does
+        return both(point)
+
+    with pytest.raises(BrokenExecutor) as caught:
+        moo.FrontSearch(SPACE, seed=0, journal=path).run(crash, 5)
+    assert f"running: {[fatal]}" in caught.value.__notes__[0]
+    search = moo.FrontSearch(SPACE, seed=0, journal=path)
+    search.tell(fatal, None)
+    assert search.run(crash, 5).evaluations == 5
+
+
+def test_a_csv_says_that_it_loses_the_options(path):
+    front = moo.FrontSearch(SPACE).run(both, 3)
+    with pytest.warns(UserWarning, match="position of each option"):
+        front.save(path.with_suffix(".csv"))
 
 
 def test_seconds_ctrl_c_and_a_callback_end_a_run(monkeypatch):

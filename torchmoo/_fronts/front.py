@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_choice
+from .._checks import check_choice, warn_user
 from .._files import VARIABLE_NAME, atomic_write, check_names, read_npy, write_csv
 from .._files.atomic import FilePath
 from .._precision import working_dtype
@@ -187,6 +187,11 @@ class Front:
     def to_csv(self, path: FilePath) -> None:
         """Write one row per point, under a header of x1 to xn and the objectives' names."""
         write_csv(path, self._header(), np.hstack(self.to_numpy()))
+        if self._space is not None and self._space.categorical.any():
+            warn_user(
+                "A CSV file holds the position of each option of a Choice, and not its value. "
+                "Save as .npz to keep the options and the variables' names."
+            )
 
     def save(self, path: FilePath) -> None:
         """Write a ``.csv`` or ``.npz`` file. Only the second keeps dtypes and all fields."""

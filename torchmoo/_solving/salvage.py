@@ -11,8 +11,12 @@ def attach(error: BaseException, work: object, infeasible: bool = False) -> None
     with suppress(AttributeError):  # An exception may refuse attributes.
         vars(error).update(partial_result=work, _only_infeasible=infeasible)
         what = "least infeasible points are" if infeasible else f"{type(work).__name__} so far is"
-        note = f"The {what} this exception's partial_result."
-        error.__notes__ = [*getattr(error, "__notes__", []), note]
+        add_note(error, f"The {what} this exception's partial_result.")
+
+
+def add_note(error: BaseException, note: str) -> None:
+    """Python 3.10 lacks the method of this name."""
+    error.__notes__ = [*getattr(error, "__notes__", []), note]
 
 
 def feasible_so_far(error: BaseException) -> Any:

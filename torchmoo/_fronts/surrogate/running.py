@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import warn_user
+from ..._solving.salvage import add_note
 from .records import Outcome, Records
 
 # A function that raises this often before it has ever returned is taken to be broken.
@@ -32,6 +33,10 @@ def workers_of(executor: Executor | None) -> int:
     if hasattr(client := getattr(executor, "_client", None), "nthreads"):
         return max(sum(client.nthreads().values()), 1)  # type: ignore[union-attr]
     return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+
+
+def _succeeded(future: Future[Any]) -> bool:
+    return future.done() and not future.cancelled() and future.exception() is None
 
 
 def run(
@@ -79,14 +84,24 @@ def run(
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 collect(future)
                 going = goes_on() and going
+    except BrokenExecutor as error:
+        # Nothing tells which point was to blame, if any was, so none is recorded as failed.
+        lost = [x for future, x in running.items() if not _succeeded(future)]
+        points = records.space.to_points(np.array(lost).reshape(-1, len(records.space)))
+        add_note(
+            error,
+            f"These points were running: {points if isinstance(points, list) else points.tolist()}."
+            " If one of them kills its process, pass it to search.tell(point, None) before run.",
+        )
+        raise
     finally:
         for future in list(running):
-            if not future.cancel() and future.done() and future.exception() is None:
+            if not future.cancel() and _succeeded(future):
                 collect(future)
         sampler.withdraw(np.array(asked).reshape(-1, len(records.space)))
     if held:
         note = f"The function raised at all of its first {len(held)} points, so the search stopped."
-        errors[0].__notes__ = [*getattr(errors[0], "__notes__", []), note]
+        add_note(errors[0], note)
         raise errors[0]
     if errors:
         warn_user(
