@@ -99,6 +99,19 @@ def test_hugging_face_trainer(tmp_path, options, tolerance):
         assert_alike(model, balance, resumed.model, resumed.balance)
 
 
+def test_hugging_face_trainer_with_model_init_and_adams_options(tmp_path):
+    options = {"adam_beta2": 0.5, "adam_epsilon": 1e-3, "max_steps": 8, "report_to": []}
+    trainer = RECIPES["BalancedTrainer"](
+        model_init=lambda: lora_llama(),
+        args=TrainingArguments(tmp_path, use_cpu=True, disable_tqdm=True, **options),
+        train_dataset=[{"input_ids": row, "labels": row} for row in torch.randint(32, (8, 8))],
+    )
+    trainer.train()
+    group = trainer.optimizer.param_groups[0]
+    assert (group["betas"][1], group["eps"]) == (0.5, 1e-3)
+    assert trainer.balance.info.names == ("text", "parity")
+
+
 def two_tasks(exact):
     x = torch.randn(96, 8, dtype=torch.float64 if exact else torch.float32)
     data = TensorDataset(x, 10 * x[:, 0].sin(), (x[:, 1] > 0).long())

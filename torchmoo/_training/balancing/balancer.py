@@ -41,7 +41,7 @@ class Balancer(Adjustable):
         priorities: A factor on some tasks' weights, as a dict by name or a list by position.
         unbalanced: The names or positions of penalties: losses that are added just as they are.
         at_most: A level for some losses, as a dict by name or position. Each is kept at or below
-            its level by a multiplier, and is not lowered any further.
+            its level by a multiplier, to within a few percent, and is not lowered any further.
         balanced: The names or positions of losses that are tasks, although they look like
             penalties. They draw no warning, and are raised even if they join late.
         every: The number of steps between measurements, after a dense start. The default is five
