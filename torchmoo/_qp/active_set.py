@@ -5,10 +5,13 @@ blocks and may cycle. The problems that it leaves go to a primal method, which f
 at a time, lowers the objective in every round and keeps its blocks nonsingular.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .._reads import positions_and_check
 
 PIVOTING_ROUNDS = 14
 # A face counts as regular if every pivot exceeds this power of the machine epsilon.
@@ -193,17 +196,18 @@ class _Pivot(NamedTuple):
     support: Tensor
     regular: Tensor
     unsolved: Tensor
+    all_regular: Callable[[], bool]
 
 
 def _keep_pivoting(job: _Job, pivot: _Pivot) -> Tensor:
     """Return the rows that meet a singular face or run out of rounds."""
     stuck = []
     for _ in range(PIVOTING_ROUNDS - 1):
-        regular = pivot.regular[pivot.unsolved]
-        hopeful = pivot.unsolved[regular]
-        if len(hopeful) == 0:
-            break
-        if len(hopeful) < len(regular):
+        hopeful = pivot.unsolved
+        if not pivot.all_regular():
+            regular = pivot.regular[pivot.unsolved]
+            if len(hopeful := pivot.unsolved[regular]) == 0:
+                break
             stuck.append(job.rows[pivot.unsolved[~regular]])
         if len(hopeful) < len(job.rows):
             job = job.take(hopeful)
@@ -231,7 +235,8 @@ def _pivot(program: Program, support: Tensor | None, sigma: float) -> _Pivot:
         feasible = feasible / dot(feasible, program.normal)
         enough = unsolved & _gap_within(program, feasible, sigma)
         point, unsolved = torch.where(enough.unsqueeze(-1), feasible, point), unsolved & ~enough
-    return _Pivot(point, following, regular, unsolved.nonzero().squeeze(-1))
+    (rows,), all_regular = positions_and_check([unsolved], [regular])
+    return _Pivot(point, following, regular, rows, all_regular)
 
 
 def _gap_within(program: Program, point: Tensor, sigma: float) -> Tensor:
