@@ -30,7 +30,7 @@ def test_a_saved_front_is_not_searched_for_again(seed, tmp_path):
     assert len(moo.pareto_front(problem, x0=first, points=250, seed=seed)) == 250
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(10))
 def test_a_local_front_is_left(seed):
     problem = moo.problems.ZDT4()
     x = torch.zeros(100, 10, dtype=torch.float64)

@@ -37,5 +37,7 @@ def resume(state: SearchState, solver: LocalSolver) -> None:
     if len(front) >= state.points and distances.min() > np.median(distances) / 4:
         state.spread_already, state.review = True, Review(state.points, given, surplus=False)
     state.dominated = state.review.dominated(arrivals, front, state.extent)
+    # Among many basins, a front that descent cannot improve may well be a local one.
+    state.review.escaped = state.review.multimodal
     state.review.spacing = spacing(state.extent.scaled(front), state.size)
     state.round, state.descents, state.resumed = len(EXTREME_TRADE_OFFS) - 1, 1, True

@@ -25,7 +25,8 @@ class Review:
         complete: Whether the settled points alone are enough to choose from, and leave no holes.
         moving: Whether an end is still on its way.
         multimodal: Whether descents have ended far behind one another, in any round.
-        escaped: Whether a front on which descents had settled proved local, in any round.
+        escaped: Whether a front on which descents had settled proved local, in any round, or
+            is taken to be until evolution has tested it.
     """
 
     def __init__(self, points: int, size: int, surplus: bool = True) -> None:
