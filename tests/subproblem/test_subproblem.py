@@ -223,10 +223,12 @@ def test_batches_warm_starts_and_devices_change_nothing(name, device):
 
 
 @pytest.mark.parametrize("name", ["box", "ball", "simplex", "own box"])
-def test_host_reads_do_not_grow_with_the_batch(name):
+@pytest.mark.parametrize("sizes", [(1, 20), (600, 1800)])
+def test_host_reads_do_not_grow_with_the_batch(name, sizes):
+    """The CPU drops solved problems from a large batch, so small and large are compared apart."""
     rows, x, constraint, _ = problem(name, "plain", 8, 3, 6)
     counts = []
-    for copies in (1, 30):
+    for copies in sizes:
         with HostReads() as reads:
             solve_subproblem(
                 rows.repeat(copies, 1, 1), x=x.repeat(copies, 1), constraint=constraint

@@ -84,7 +84,13 @@ def hugging_face(folder, tokens, resume=None, **options):
     [({}, 1e-4), ({"gradient_checkpointing": True}, 1e-4), ({"bf16": True}, 0.05)],
     ids=["plain", "checkpointing", "bf16"],
 )
-def test_hugging_face_trainer(tmp_path, options, tolerance):
+def test_hugging_face_trainer(tmp_path, options, tolerance, monkeypatch):
+    def unequal_losses(*args, written=RECIPES["two_losses"]):
+        losses = written(*args)
+        # Losses that happened to oppose each other would keep weights of about 1.
+        return losses | {"parity": losses["parity"] + 10 * losses["text"]}
+
+    monkeypatch.setitem(RECIPES, "two_losses", unequal_losses)
     tokens, model = torch.randint(32, (8, 8)), lora_llama("bf16" in options)
     inputs = {"input_ids": tokens, "labels": tokens}
     steps = (RECIPES["two_losses"](model(**inputs), inputs) for _ in range(16))
