@@ -106,6 +106,14 @@ def test_direction_matches_an_independent_solver(name, kind, m, n):
     torch.testing.assert_close(x + solution.direction, target, atol=1e-9, rtol=0)
 
 
+def test_critical_corners_of_a_box_are_certified():
+    """With gradients a million times apart, about one in 100,000 is not."""
+    rows, x, constraint, _ = problem("box", "scaled", 20_000, 3, 5)
+    solution = solve_subproblem(rows, x=x, constraint=constraint)
+    assert (solution.direction == 0).all(-1).sum() > 100
+    assert (~solution.certified).sum() <= 5
+
+
 def test_projecting_the_unconstrained_direction_is_wrong():
     jacobian, x, box = torch.tensor([[3.0, -1.0], [1.0, 3.0]]), torch.zeros(2), Box([0, -9], 9)
     projected = box.project(x + steepest_direction(jacobian).direction) - x

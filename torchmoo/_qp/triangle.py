@@ -18,8 +18,9 @@ def on_triangle(gramian: Tensor, linear: Tensor) -> Tensor:
     edge = torch.stack([back, ahead, torch.zeros_like(back)], -1)
     # The curvatures along the two edges from each vertex, and the mixed one.
     first = ahead + back
-    second, opposite = first.roll(1, -1), first.roll(-1, -1)
-    mixed = (first + second - opposite) / 2
+    second, across = first.roll(1, -1), gramian.roll(-1, -1).diagonal(0, 1, 2)
+    # By the law of cosines, the longest gradient's square would cancel and take the digits along.
+    mixed = (squares - across) + (across.roll(-1, -1) - across.roll(1, -1))
     size = first.maximum(second)
     first, second, mixed = first / size, second / size, mixed / size
     toward = second * ahead - mixed * behind, first * behind - mixed * ahead
