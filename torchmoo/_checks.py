@@ -79,3 +79,8 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     spellings = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.lower(), spellings, n=1)
     return f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
+
+
+def add_note(error: BaseException, note: str) -> None:
+    """Python 3.10 lacks the method of this name."""
+    error.__notes__ = [*getattr(error, "__notes__", []), note]

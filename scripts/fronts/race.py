@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from common.reporting import busy_clock
 
 import torchmoo as moo
 
@@ -63,8 +64,8 @@ def race(label, seeds, generations, device, threads):
     name, peer = peers.prepare(problem, POINTS, generations)
     # The first calls of a process load code.
     ours(moo.problems.MOP2(), 0, device), peers.prepare(problem, POINTS, 2)[1](0)
-    # Processor time leaves out the other jobs, but would miss a device and add up threads.
-    clock = time.process_time if str(device) == "cpu" and threads == 1 else time.perf_counter
+    # Processor time would add up the threads.
+    clock = busy_clock(device) if threads == 1 else time.perf_counter
     mine, theirs, seconds, warned = [], [], np.zeros(2), 0
     for seed in seeds:
         start = clock()

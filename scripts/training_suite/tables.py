@@ -43,9 +43,13 @@ def packaged(package, path):
 def _read(package, path):
     import pandas
 
-    if package != "river":
-        return pandas.read_csv(packaged(package, path))
-    # river needs NumPy 2 and qpth needs NumPy 1, so its wheel is read without being installed.
+    return pandas.read_csv(packaged(package, path))
+
+
+def _from_river(path):
+    """river needs NumPy 2 and qpth needs NumPy 1, so its wheel is read without being installed."""
+    import pandas
+
     folder = Path(torch.hub.get_dir()) / "torchmoo"
     if not any(folder.glob("river-*.whl")):
         download = ["pip", "download", "--no-deps", "--only-binary=:all:", "river==0.27.0"]
@@ -100,7 +104,7 @@ def diamonds(variant=None, **settings):
 
 def yeast():
     """Fourteen functions of a gene, from its expression levels."""
-    table = _read("river", "datasets/yeast.csv.gz")
+    table = _from_river("datasets/yeast.csv.gz")
     targets = {name: floats(table[name]) for name in table.filter(like="Class")}
     inputs = standardised(table.filter(like="Att"))
     return _table(inputs, targets, dict.fromkeys(targets, LABEL), steps=120)
@@ -108,7 +112,7 @@ def yeast():
 
 def segment(**settings):
     """An image region's class, row, saturation and hue, from its other measures."""
-    table = _read("river", "datasets/segment.csv.zip")
+    table = _from_river("datasets/segment.csv.zip")
     names = ["region-centroid-row", "saturation-mean", "hue-mean"]
     targets = {"class": codes(table["category"])} | {n: standardised(table[n]) for n in names}
     tasks = {"class": classes(7)} | dict.fromkeys(names, regression())

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, warn_user
+from .._checks import add_note, check_choice, warn_user
 from .._constraints.feasible_set import FeasibleSet
 from .._quiet import ignoring
 from .arrays import ArrayFunction, host
@@ -123,7 +123,7 @@ class Recognition:
             function = self._on_host(x, tensors=True)
             note = ""
         if note:
-            error.__notes__ = [*getattr(error, "__notes__", []), note]
+            add_note(error, note)
             raise error
         warn_user(_LOST_GRADIENT.format("the function"))
         return function

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from typing import Any
 
-from .._checks import warn_user
+from .._checks import add_note, warn_user
 
 
 def attach(error: BaseException, work: object, infeasible: bool = False) -> None:
@@ -12,11 +12,6 @@ def attach(error: BaseException, work: object, infeasible: bool = False) -> None
         vars(error).update(partial_result=work, _only_infeasible=infeasible)
         what = "least infeasible points are" if infeasible else f"{type(work).__name__} so far is"
         add_note(error, f"The {what} this exception's partial_result.")
-
-
-def add_note(error: BaseException, note: str) -> None:
-    """Python 3.10 lacks the method of this name."""
-    error.__notes__ = [*getattr(error, "__notes__", []), note]
 
 
 def feasible_so_far(error: BaseException) -> Any:

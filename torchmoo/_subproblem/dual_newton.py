@@ -86,9 +86,7 @@ def _ascend(dual: Dual, start: Tensor, sigma: float, smoothings: int) -> tuple[P
     idle, least_gap = torch.zeros_like(start[:, :1]), torch.full_like(start[:, :1], torch.inf)
     remaining, size = dual, start.shape[-1]
     for number in range(_NEWTON_ROUNDS):
-        going = (
-            (~point.solved(sigma) & (idle < _IDLE_ROUNDS + size)).squeeze(-1).nonzero().squeeze(-1)
-        )
+        going = where_true((~point.solved(sigma) & (idle < _IDLE_ROUNDS + size)).squeeze(-1))
         if len(going) == 0:
             break
         if len(going) < len(rows):

@@ -294,11 +294,8 @@ def _constrained(
         with torch.no_grad():
             dual, scaled = _dual(plain(rows), plain(x), constraint, lr, frozen)
             point, count, certified, slowdown = maximize(dual, x, start, sigma)
-        direction, weights, slopes = (
-            point.direction,
-            point.weights,
-            None if scaled else point.slopes,
-        )
+        direction, weights = point.direction, point.weights
+        slopes = None if scaled else point.slopes
     if not tracked:
         return direction, weights, slopes, count, certified
     dual = _dual(rows, x, constraint, lr, frozen)[0].slowed(slowdown)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import warn_user
-from ..._solving.salvage import add_note
+from ..._checks import add_note, warn_user
+from .outputs import plain
 from .records import Outcome, Records
 
 # A function that raises this often before it has ever returned is taken to be broken.
@@ -90,8 +90,8 @@ def run(
         points = records.space.to_points(np.array(lost).reshape(-1, len(records.space)))
         add_note(
             error,
-            f"These points were running: {points if isinstance(points, list) else points.tolist()}."
-            " If one of them kills its process, pass it to search.tell(point, None) before run.",
+            f"These points were running: {plain(points)}. If one of them kills its process, pass "
+            "it to search.tell(point, None) before run.",
         )
         raise
     finally:

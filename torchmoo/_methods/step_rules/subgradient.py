@@ -53,9 +53,8 @@ def limited_backtracking(
         # A cheap function tries several sizes in one call. The first to end the search is taken.
         rungs = min(evaluator.spare_points // len(positions), _MOST_RUNGS)
         if rungs > 1:
-            sizes = torch.cat([size[None], size.new_full((rungs - 1, len(size)), shrink)]).cumprod(
-                0
-            )
+            shrinks = size.new_full((rungs - 1, len(size)), shrink)
+            sizes = torch.cat([size[None], shrinks]).cumprod(0)
             sizes = sizes if overshoot else sizes.maximum(least)
             _, trial, values = evaluator.along(ray.x, ray.direction, sizes.unsqueeze(-1))
         else:

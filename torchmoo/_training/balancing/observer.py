@@ -1,5 +1,6 @@
 """Which tasks to measure on a call, such that no rank is left waiting for another."""
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any
@@ -127,4 +128,5 @@ def _awaited(state: BalancerState, roles: Roles) -> bool:
 
 def _is_placeholder(loss: Tensor) -> bool:
     """A batch without a task's labels gives a zero, or the NaN of an empty mean."""
-    return not abs(float(loss.detach())) > 0
+    value = float(loss.detach())
+    return value == 0 or math.isnan(value)
