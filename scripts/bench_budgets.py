@@ -22,13 +22,13 @@ PEERS = ["NSGA-II", "TPE", "GP", "random"]
 def options(parser):
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, metavar="NAME")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--gp-seeds", type=int, default=2, help="the GP sampler takes minutes")
+    parser.add_argument("--gp-seeds", type=int, default=1, help="the GP sampler takes minutes")
 
 
 def measure(label, seeds, most, grid, folder):
     """Return each solver's scores ``(seeds, grid)``, with NaN beyond its budget."""
     problem = PROBLEMS[label]()
-    # The GP sampler takes a minute on the small problems, and far longer on these.
+    # The GP sampler takes minutes on the small problems, and far longer on these.
     if problem.n_obj > 2 or problem.n_var > 10 or problem.n_ieq_constr > 2:
         seeds = seeds | {"GP": 0}
     runs = {

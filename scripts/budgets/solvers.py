@@ -72,5 +72,5 @@ SOLVERS = {
     **{f"NSGA-II {size}": (partial(nsga2, population=size), 5000) for size in (20, 50, 100)},
     "random": (partial(with_optuna, sampler="RandomSampler"), 300),
     "TPE": (partial(with_optuna, sampler="TPESampler"), 300),
-    "GP": (partial(with_optuna, sampler="GPSampler"), 100),
+    "GP": (partial(with_optuna, sampler="GPSampler"), 300),
 }
